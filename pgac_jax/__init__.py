@@ -6,23 +6,24 @@ from .control.output_feedback import OutputFeedback
 from .control.rules import Direct, Estimate, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
 from .control.schedules import inverse_sqrt
 from .control.tracking import Tracking
+from .engine.monte_carlo import monte_carlo
+from .engine.tuning import tune
 from .estimation.transitions import Transitions
-from .files.states import load_state, save_state
+from .fitting.fit import fit
+from .fitting.plot import plot_fit
 from .linalg.lyapunov import solve_lyapunov
 from .linalg.riccati import solve_riccati
 from .linalg.status import Status
 from .lqr.cost import lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
 from .lqr.covariance import covariance_cost, covariance_gradient, covariance_projection
-from .report.fit import fit
-from .report.gradient_check import gradcheck
-from .report.plots import plot_certificates, plot_fit
-from .report.study_runner import run_study
 from .simulation.catalog import PLANT_NAMES, named_plant, random_plant
+from .simulation.certificate_plot import plot_certificates
 from .simulation.certify import certify
-from .simulation.monte_carlo import monte_carlo
 from .simulation.plants import CustomPlant, LinearPlant
 from .simulation.simulate import simulate
-from .simulation.tuning import tune
+from .storage.states import load_state, save_state
+from .studies.runner import run_study
+from .verification.gradient_check import gradcheck
 from .version import __version__ as __version__
 
 __all__ = [

@@ -3,7 +3,7 @@ import re
 import pytest
 
 import pgac_jax as pg
-from pgac_jax.files.study_file import read_study
+from pgac_jax.studies.study_file import read_study
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

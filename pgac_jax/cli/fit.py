@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from ..files.states import save_state
-from ..files.text import printable
-from ..report import fit as fitting
-from ..report.figures import figure_format, save_figure
-from ..report.fit_summary import fit_json, fit_text
-from ..report.plots import plot_fit
+from ..display.text import printable
+from ..fitting import fit as fitting
+from ..fitting.plot import plot_fit
+from ..fitting.summary import fit_json, fit_text
+from ..storage.figure_files import figure_format, save_figure
+from ..storage.states import save_state
 
 
 def fit(

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ..files.study_file import read_problem
-from ..report import gradient_check
-from ..report.tables import table
+from ..display.progress import progress_bar
+from ..display.tables import table
 from ..simulation.catalog import PLANT_NAMES, named_plant, random_plant
-from ..simulation.progress import progress_bar
+from ..studies.study_file import read_problem
+from ..verification import gradient_check
 
 
 def gradcheck(

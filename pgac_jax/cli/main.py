@@ -13,7 +13,7 @@ import jax
 import platformdirs
 import typer
 
-from ..files.text import printable
+from ..display.text import printable
 from ..version import __version__
 from .fit import fit
 from .gradcheck import gradcheck

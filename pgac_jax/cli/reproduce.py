@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from ..report.paper import run_experiments
-from ..report.paper_output import write_output
+from ..studies.paper import run_experiments
+from ..studies.paper_output import write_output
 
 
 def reproduce(

@@ -8,9 +8,9 @@ from typing import Annotated
 import jax
 import typer
 
-from ..report.study_results import summary_table
-from ..report.study_runner import run_study
-from ..simulation.cluster import join
+from ..engine.cluster import join
+from ..studies.results import summary_table
+from ..studies.runner import run_study
 
 
 def study(

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from ..files.study_file import read_study, spelt
-from ..report.study_results import statistics
-from ..report.tables import table
-from ..simulation import tuning
-from ..simulation.monte_carlo import Study
+from ..display.tables import table
+from ..engine import tuning
+from ..engine.monte_carlo import Study
+from ..studies.results import statistics
+from ..studies.study_file import read_study, spelt
 
 
 def tune(

@@ -1,1 +1,1 @@
-"""Plants, single trials, Monte Carlo studies and tuning."""
+"""Plants, one trial, and its certificates."""

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import pgac_jax as pg
+from tests.fitting.test_fit import CALM, record, write
 from tests.helpers import ROOT, run_python
-from tests.report.test_fit import CALM, record, write
 
 
 def test_importing_runs_no_jax_operation_and_loads_no_plotting():

@@ -15,7 +15,7 @@ import pytest
 import pgac_jax as pg
 from tests.helpers import ROOT, command, environment
 
-FORMAT_1 = ROOT / "tests/files/format_1"
+FORMAT_1 = ROOT / "tests/release/format_1"
 SMALL = (FORMAT_1 / "study.toml").read_text()
 LONG = SMALL.replace("trials = 20", "trials = 1500").replace("steps = 50", "steps = 2000")
 
@@ -79,7 +79,7 @@ def test_a_full_disk_and_a_damaged_chunk_lose_nothing(tmp_path, monkeypatch):
 
 def test_a_folder_of_format_1_opens_without_running_a_trial(tmp_path, monkeypatch):
     shutil.copytree(FORMAT_1 / "folder", tmp_path / "out")
-    monkeypatch.delattr("pgac_jax.report.study_runner.run_shared")
+    monkeypatch.delattr("pgac_jax.studies.runner.run_shared")
     run(tmp_path / "out")
     assert (tmp_path / "out/summary.csv").read_text() == (FORMAT_1 / "folder/summary.csv").read_text()
 

@@ -1,0 +1,65 @@
+"""What the figures share. Matplotlib is imported on first use, and no global setting changes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+BAND = (0.25, 0.5, 0.75)
+GAP_LABEL = r"gap $(C(K) - C^*)\,/\,C^*$"
+COST_LABEL = r"running mean of $x^\top Q x + u^\top R u$"
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 4.0), **options: Any
+) -> tuple["Figure", Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for panel in axes.flat:
+        panel.grid(color="0.9", linewidth=0.6)
+        panel.set_axisbelow(True)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.4}
+
+
+def literal(name: str) -> str:
+    """A user's name as a label: no mathematics between dollars, and short enough to leave room for the plot."""
+    text = printable(name)
+    return (text if len(text) <= 60 else text[:29] + "…" + text[-30:]).replace("$", r"\$")
+
+
+def draw_bands(axes: Any, t: np.ndarray, bands: Sequence[np.ndarray]) -> list[Any]:
+    """Each median as a line, and its band in the line's colour. What is infinite stays blank."""
+    lines = []
+    for index, band in enumerate(bands):
+        low, median, high = np.where(np.isfinite(band) & (band > 0), band, np.nan)
+        axes.fill_between(t, low, high, color=style(index)["color"], alpha=0.1, linewidth=0)
+        lines += axes.plot(t, median, **style(index))
+    return lines
+
+
+def use_log_time(axes: Any, t: np.ndarray) -> None:
+    use_log_x(axes, "time step $t$", t[0], t[-1])
+
+
+def use_log_x(axes: Any, label: str, left: float, right: float) -> None:
+    from matplotlib import ticker
+
+    axes.set(xlabel=label, xscale="log", xlim=(left, right))
+    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if right < 100 * left else (1,)))
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,1 @@
+"""Many trials at once: layouts, threads, compilation, clusters and tuning."""

@@ -1,1 +1,0 @@
-"""Whole jobs with their tables and figures."""

@@ -1,0 +1,1 @@
+"""Study files, their folders and their results. The paper is one such study."""

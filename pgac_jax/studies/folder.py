@@ -1,0 +1,121 @@
+"""A study's folder: what it is, who is writing it, and the chunks of trials that are done."""
+
+import contextlib
+import importlib.metadata
+import json
+import platform
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from ..engine.runner import Arrays
+from ..storage.atomic import PARTIAL, PathLike, replacing, to_json, write_text
+from ..version import __version__
+
+FORMAT = 1
+_KIND = "pgac_jax study"
+_MANIFEST = "study.json"
+_LOCK = ".lock"
+_CLUTTER = (_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
+
+
+class StudyFolder:
+    """Chunk `chunks/V/START-STOP.npz` holds trials START … STOP − 1 of controller number V, counted from 1."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def missing(self, variant: int, trials: int) -> list[tuple[int, int]]:
+        """The ranges of trials that are still to run. A chunk that does not read counts as absent."""
+        gaps, reached = [], 0
+        for start, stop, _ in self._chunks(variant, trials):
+            gaps.append((reached, start))
+            reached = max(reached, stop)
+        return [(start, stop) for start, stop in [*gaps, (reached, trials)] if start < stop]
+
+    def add(self, variant: int, start: int, stop: int, arrays: Arrays) -> None:
+        folder = self.path / "chunks" / str(variant)
+        folder.mkdir(parents=True, exist_ok=True)
+        write_arrays(folder / f"{start}-{stop}.npz", arrays)
+
+    def collect(self, variant: int, trials: int) -> Arrays:
+        whole: Arrays = {}
+        for start, stop, arrays in self._chunks(variant, trials):
+            for name, part in arrays.items():
+                if name not in whole:
+                    whole[name] = np.empty((trials, *part.shape[1:]), part.dtype)
+                whole[name][start:stop] = part[: stop - start]
+        return whole
+
+    def _chunks(self, variant: int, trials: int) -> Iterator[tuple[int, int, Arrays]]:
+        files = (self.path / "chunks" / str(variant)).glob("*.npz")
+        ranges = [(int(m[1]), int(m[2]), file) for file in files if (m := re.fullmatch(r"(\d+)-(\d+)", file.stem))]
+        for start, stop, path in sorted(item for item in ranges if item[0] < trials):
+            try:
+                with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                    arrays = dict(archive)
+            except (zipfile.BadZipFile, EOFError, ValueError):
+                continue
+            if arrays and all(len(array) == stop - start for array in arrays.values()):
+                yield start, min(stop, trials), arrays
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+@contextlib.contextmanager
+def claim(path: PathLike, identity: dict[str, Any], trials: int, names: list[str]) -> Iterator[StudyFolder]:
+    """The folder, locked for this run. One that is foreign or busy raises, and stays as it is."""
+    folder = Path(path)
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file; give a folder for the results")
+    _manifest(folder, identity)
+    folder.mkdir(parents=True, exist_ok=True)
+    # The system releases this lock when its holder dies, so a killed run leaves no stale one.
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(f"another run is writing {folder}; wait for it, or choose another folder") from None
+    try:
+        used = _manifest(folder, identity).get("versions", [])
+        for leftover in folder.rglob(f".*{PARTIAL}"):
+            leftover.unlink()
+        manifest = {"kind": _KIND, "format": FORMAT, "trials": trials, "names": names, "settings": identity}
+        write_text(folder / _MANIFEST, to_json(manifest | {"versions": used + [versions()] * (versions() not in used)}))
+        yield StudyFolder(folder)
+    finally:
+        lock.release()
+
+
+def _manifest(folder: Path, identity: dict[str, Any]) -> dict[str, Any]:
+    """The folder's manifest if it holds this study, and an empty one if it holds nothing."""
+    if not (folder / _MANIFEST).exists():
+        if any(file.name not in _CLUTTER and file.suffix != PARTIAL for file in folder.glob("*")):
+            raise ValueError(f"{folder} holds files that are not a study's; choose a new or empty folder")
+        return {}
+    try:
+        manifest = json.loads((folder / _MANIFEST).read_bytes())
+        version = manifest["format"] if manifest["kind"] == _KIND else {}[_KIND]
+        stored = dict(manifest["settings"]) if version == FORMAT else {}
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{folder / _MANIFEST} is damaged or not a study's; choose another folder") from None
+    if version != FORMAT:
+        raise ValueError(f"{folder} has format version {version}, and this release reads {FORMAT}; upgrade pgac_jax")
+    if changed := [key for key in identity if stored.get(key) != identity[key]]:
+        raise ValueError(
+            f"{folder} holds a different study (it differs in: {', '.join(changed)}); choose another folder"
+        )
+    return manifest
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy")}
+    return {"pgac_jax": __version__, **libraries, "python": platform.python_version()}

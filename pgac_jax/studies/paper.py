@@ -1,0 +1,137 @@
+"""The paper's experiments, as numbers."""
+
+import time
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..control.adaptive import AdaptiveLQR
+from ..control.rules import Direct, GaussNewton, Indirect, Natural, OneShot, Rule
+from ..control.schedules import inverse_sqrt
+from ..display.figures import BAND
+from ..display.progress import progress_bar
+from ..display.tables import quantile, share_with_interval
+from ..engine.machine import compile_together
+from ..engine.monte_carlo import Experiment, Study
+from ..simulation.catalog import named_plant
+from ..simulation.closed_loop import Trial
+from ..simulation.plants import LinearPlant
+from ..simulation.simulate import adaptive_steps
+
+FORMAT = 1
+OFFLINE_STEPS, STEPS, _RECORD_EVERY = 20, 980, 5
+TIMED_STEPS, _TIMED_TRIALS = 500, 20
+_FIT_FROM = 200  # the slope is fitted after the transient
+
+# Each column of Table II: the scale of λ for the updates, and for the first gain
+COLUMNS = {"unregularised": (0.0, 0.0), "regularised": (0.1, 0.1), "updates_only": (0.1, 0.0)}
+PAPER_SECONDS = {"direct": 0.063, "indirect": 0.057, "natural": 0.047, "gauss-newton": 0.049, "one-shot": 0.418}
+PAPER_TABLE_II = {
+    ("direct", "unregularised"): (0.81, 0.0014),
+    ("direct", "regularised"): (0.98, 0.0011),
+    ("indirect", "unregularised"): (0.83, 0.0014),
+    ("indirect", "regularised"): (0.99, 0.0014),
+    ("one-shot", "unregularised"): (0.82, 0.0013),
+}
+
+
+class _Strength(eqx.Module):
+    """`inverse_sqrt` with a first value of its own. One type for every column means one compilation per rule."""
+
+    scale: Array
+    first: Array
+
+    def __call__(self, count: Array) -> Array:
+        return jnp.where(count == 0, self.first, inverse_sqrt(self.scale)(count))
+
+
+def _rules(indirect_step: float) -> dict[str, Rule]:
+    return {
+        "direct": Direct(0.2),
+        "indirect": Indirect(indirect_step),
+        "natural": Natural(0.2),
+        "gauss-newton": GaussNewton(0.5),
+        "one-shot": OneShot(),
+    }
+
+
+def _controller(rule: Rule, column: str) -> AdaptiveLQR:
+    _, Q, R = named_plant("laplacian")
+    strength = _Strength(*(jnp.asarray(value, float) for value in COLUMNS[column]))
+    return AdaptiveLQR(Q, R, rule, regularization=strength, probing=1.0, safeguard=False)
+
+
+def run_experiments(trials: int, seed: int) -> dict[str, Any]:
+    """The content of `results.json`."""
+    plant = named_plant("laplacian")[0]
+
+    def experiment(rule: Rule, column: str) -> Experiment:
+        return Experiment(plant, _controller(rule, column), trials, STEPS, OFFLINE_STEPS, seed, None, _RECORD_EVERY)
+
+    # The figures share Table II's first column, but for the indirect rule, whose step differs.
+    runs = {(name, column): experiment(rule, column) for name, rule in _rules(0.2).items() for column in COLUMNS}
+    runs["indirect", "figures"] = experiment(Indirect(0.02), "unregularised")
+    table, curves = {name: {} for name in PAPER_SECONDS}, {}
+    programs = [runs[name, "unregularised"].engine.lowered for name in reversed(PAPER_SECONDS)]
+    compile_together(*programs[0][::2], *(finish for lowered in programs for finish in lowered[1::2]))
+    with progress_bar("reproduce", len(runs) * trials) as advance:
+        for (name, column), run in runs.items():
+            study = run.study(run.run(0, trials, advance))
+            if column in COLUMNS:
+                table[name][column] = _cell(study, PAPER_TABLE_II.get((name, column)))
+            if column in ("unregularised", "figures"):
+                curves[name] = _curves(study)
+    return {
+        "format": FORMAT,
+        "trials": trials,
+        "seed": seed,
+        "table_1": _timings(plant, seed),
+        "table_2": table,
+        "figures": curves,
+    }
+
+
+def _cell(study: Any, paper: tuple[float, float] | None) -> dict[str, Any]:
+    share, low, high = share_with_interval(study.always_stable)
+    return {
+        "always_stable": share,
+        "interval": [low, high],
+        "median_gap": float(np.median(study.gap[study.always_stable])) if share else np.nan,
+        "paper": paper and dict(zip(("always_stable", "median_gap"), paper, strict=True)),
+    }
+
+
+def _curves(study: Study) -> dict[str, Any]:
+    assert study.curve_steps is not None and study.gap_curve is not None and study.cost_curve is not None
+    t, gap = OFFLINE_STEPS + study.curve_steps, quantile(study.gap_curve, BAND)
+    median = gap[1, t >= _FIT_FROM]
+    slope = np.polyfit(np.log(t[t >= _FIT_FROM]), np.log(median), 1)[0] if np.isfinite(median).all() else np.nan
+    return {"slope": slope, "quantiles": BAND, "t": t, "gap": gap, "running_cost": quantile(study.cost_curve, BAND)}
+
+
+def _timings(plant: LinearPlant, seed: int) -> dict[str, dict[str, float]]:
+    """Table I: the mean time of one trial's adaptive steps, one trial at a time."""
+    keys = [jax.random.fold_in(jax.random.key(seed), i) for i in range(_TIMED_TRIALS)]
+    trials = {
+        name: [Trial(plant, _controller(rule, "unregularised"), key) for key in keys]
+        for name, rule in _rules(0.02).items()
+    }
+    # A stabilising first gain, because a trial that has diverged costs less than one that learns
+    start = jax.jit(lambda trial: trial.offline(OFFLINE_STEPS, -0.5 * jnp.eye(3))[:2])
+    starts = jax.block_until_ready([start(trial) for trial in trials["one-shot"]])
+    adapt = jax.jit(
+        lambda trial, first: adaptive_steps(trial, first[0], first[1], OFFLINE_STEPS + jnp.arange(TIMED_STEPS))[0].gain
+    )
+    programs = compile_together(*(adapt.lower(each[0], starts[0]) for each in trials.values()))
+    table = {}
+    for (name, each), program in zip(trials.items(), programs, strict=True):
+        program(each[0], starts[0]).block_until_ready()
+        began = time.perf_counter()
+        for trial, first in zip(each, starts, strict=True):
+            program(trial, first).block_until_ready()
+        table[name] = {"seconds": (time.perf_counter() - began) / _TIMED_TRIALS, "paper": PAPER_SECONDS[name]}
+    return table

@@ -1,0 +1,73 @@
+import pytest
+
+from pgac_jax.studies.study_file import read_study
+from tests.helpers import ROOT
+
+TEXT = """
+trials = 10
+[plant]
+A = [[0.9, 0.3], [0.0, 1.01]]
+B = [[0.0], [1.0]]
+[cost]
+Q = [1.0, 2.0]
+R = 0.1
+[[controller]]
+name = "Grüße"
+rule = "natural"
+step = [0.01, 0.02]
+probing = [0.5]
+regularization = { sweep = [0, { inverse_sqrt = 0.1 }] }
+"""
+
+
+def read(tmp_path, text=TEXT, encoding="utf-8"):
+    (tmp_path / "study.toml").write_bytes(text.encode(encoding))
+    return read_study(tmp_path / "study.toml")
+
+
+def test_sweeps_multiply_and_a_list_of_probing_is_no_sweep(tmp_path):
+    variants = read(tmp_path).variants
+    assert [float(v.controller.rule.step) for v in variants] == [0.01, 0.01, 0.02, 0.02]
+    assert variants[1].name == "Grüße step=0.01 regularization={ inverse_sqrt = 0.1 }"
+    assert variants[1].controller.regularization(3) == 0.05
+    assert variants[0].controller.probing.tolist() == [0.5] and variants[0].controller.safeguard
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
+    plain, windows = read(tmp_path), read(tmp_path, TEXT.replace("\n", "\r\n"), encoding)
+    assert windows.identity == plain.identity and windows.variants[0].name == plain.variants[0].name
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples/studies").glob("*.toml")), ids=lambda path: path.name)
+def test_the_examples_read(path):
+    assert read_study(path).variants
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("trials", "trails", "unknown key 'trails'; did you mean 'trials'"),
+        ("regularization", "regularisation", r"in \[\[controller\]\] 1; did you mean 'regularization'"),
+        ("inverse_sqrt", "inv_sqrt", "did you mean 'inverse_sqrt'"),
+        ("sweep", "swep", "did you mean 'sweep'"),
+        ('"natural"', '"natrual"', "did you mean 'natural'"),
+        ('"natural"', '"hewer"', "step needs a rule that has one"),
+        ("[0.0, 1.01]", "[1.01]", "A is ragged: its rows have 2, 1 entries"),
+        ("trials = 10", 'trials = "10"', "trials must be a whole number"),
+        ("trials = 10", "trials = true", "trials must be a whole number"),
+        ("trials = 10", "offline_steps = 2", "too few offline samples"),
+        ("trials = 10", "format = 2", "upgrade"),
+        ("trials = 10", "trials = ", "not valid TOML.*line 2"),
+        ("R = 0.1", "", r"\[cost\]: R is missing"),
+        ("R = 0.1", "R = -1", "R must be positive semidefinite"),
+        ("[1.0, 2.0]", "[1, 2, 3]", "Q must be a number, 2 diagonal entries"),
+        ("0.02]", "-0.02]", "step must be finite and not negative"),
+        ("[0.01, 0.02]", "[]", "sweep of step"),
+        ("probing = [0.5]", "forgetting = [0.9, 1]", r"forgetting = \{ sweep"),
+        ("probing = [0.5]", 'safeguard = "no"', "safeguard must be true or false"),
+    ],
+)
+def test_a_fault_is_named(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, TEXT.replace(old, new))
