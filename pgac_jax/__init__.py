@@ -11,8 +11,8 @@ from .engine.tuning import tune
 from .estimation.transitions import Transitions
 from .fitting.fit import fit
 from .fitting.plot import plot_fit
-from .linalg.lyapunov import solve_lyapunov
-from .linalg.riccati import solve_riccati
+from .linalg.discretize import discretize
+from .linalg.solvers import solve_kalman, solve_lyapunov, solve_riccati
 from .linalg.status import Status
 from .lqr.cost import lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
 from .lqr.covariance import covariance_cost, covariance_gradient, covariance_projection
@@ -47,6 +47,7 @@ __all__ = [
     "covariance_cost",
     "covariance_gradient",
     "covariance_projection",
+    "discretize",
     "fit",
     "gradcheck",
     "inverse_sqrt",
@@ -64,6 +65,7 @@ __all__ = [
     "run_study",
     "save_state",
     "simulate",
+    "solve_kalman",
     "solve_lyapunov",
     "solve_riccati",
     "tune",

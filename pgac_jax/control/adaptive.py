@@ -1,48 +1,54 @@
 """The adaptive LQR controller."""
 
-from typing import Any
+import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ..estimation.least_squares import LeastSquares, add_sample, excitation, fit_batch, is_usable
+from ..estimation.least_squares import LeastSquares, add_sample, excitation, fit_batch, is_usable, sanitised
 from ..estimation.transitions import Batch
 from ..linalg import inputs
+from ..linalg.accuracy import tolerances
+from ..linalg.equation import Equation
 from ..linalg.inputs import Numbers
-from ..linalg.kernels import lift, mv, spread, symmetric
+from ..linalg.kernels import finite, mv
 from ..linalg.riccati import riccati
-from ..linalg.riccati_iteration import Equation
 from ..linalg.status import Status, first_of
 from ..lqr.evaluation import regularize
-from .base import Controller, UpdateInfo
 from .caution import caution
+from .estimate import Evidence, estimate_at
+from .keys import Words
+from .part import Draw, Part, Scope
+from .prior import Prior
+from .probing import DEFAULT_SHARE, AsNeeded
+from .protocol import UpdateInfo
 from .regularization import default_penalty, given_penalty
-from .rules import DampedHewer, Rule, as_rule, estimate_at
+from .rules import DampedHewer, Rule, as_rule
 from .safeguard import initial_rule_state, take_step
-from .schedules import Schedule, Setting, numbers, setting, value_at
+from .schedules import Schedule, Setting, setting, shape_of, value_at
+from .settings import numbers, over_lanes
 from .state import State
-from .weights import checked_weight
-
-PROBING_SHARE = 0.25
+from .weights import checked_weight, weight_matrices
 
 
 class AdaptiveState(State):
     gain: Float[Array, "m n *lanes"]  # pyright: ignore[reportIncompatibleMethodOverride]
     data: LeastSquares  # pyright: ignore[reportIncompatibleMethodOverride]
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
-    rule_state: Any
+    rule_state: PyTree
+    words: Words  # the seed of the rule's keys
+    probing: Float[Array, "m m *lanes"] | None  # under `AsNeeded`, a root of the next noise's covariance
     rule_name: str = eqx.field(static=True)
 
     @property
-    def _origin(self) -> str:
+    def origin(self) -> str:
         return f"AdaptiveLQR(rule={self.rule_name})"
 
 
-class AdaptiveLQR(Controller[AdaptiveState]):
+class AdaptiveLQR(Part[AdaptiveState]):
     """Learn the gain of u = K x that minimises the average of xᵀQx + uᵀRu, one step per sample.
 
     Args:
@@ -51,19 +57,26 @@ class AdaptiveLQR(Controller[AdaptiveState]):
             shortened at first.
         regularization: λ in the weight blkdiag(R, Q) + λ Φ⁻¹, as a number or a schedule. The default
             follows the estimated noise and has no units.
-        probing: the standard deviation of the noise added to the input: a number, one per input, or a
-            schedule. The default is a quarter of the offline inputs' own.
+        probing: the standard deviation of the noise added to the input: a number, one per input, a
+            schedule, or `AsNeeded()`. The default is a quarter of the offline inputs' own.
         forgetting: each update multiplies the weight of all earlier samples by this factor.
         safeguard: shorten steps that would raise the estimated cost, and fall back to the Riccati gain
             when the gain stops stabilising the estimate. Off, this is the paper's algorithm.
+        prior: a nominal model, with which it needs few offline samples or none.
+
+    >>> controller = pg.AdaptiveLQR(Q=1.0, R=1.0)
+    >>> state = controller.init(pg.Transitions(x=[1.0, 0.0, 1.0], u=[0.0, 1.0, 1.0], x_next=[0.5, 1.0, 1.5]))
+    >>> print(state.gain.round(3))
+    [[-0.266]]
     """
 
     Q: Array
     R: Array
     rule: Rule
     regularization: Setting | None
-    probing: Setting | None
+    probing: Setting | AsNeeded | None
     forgetting: Array
+    prior: Prior | None
     safeguard: bool = eqx.field(static=True)
 
     def __init__(
@@ -72,74 +85,104 @@ class AdaptiveLQR(Controller[AdaptiveState]):
         R: Numbers,
         rule: Rule | optax.GradientTransformation | None = None,
         regularization: Numbers | Schedule | None = None,
-        probing: Numbers | Schedule | None = None,
+        probing: Numbers | Schedule | AsNeeded | None = None,
         forgetting: Numbers = 1.0,
         safeguard: bool = True,
+        *,
+        prior: Prior | None = None,
     ) -> None:
         self.Q, self.R = checked_weight("Q", Q), checked_weight("R", R)
         self.rule = DampedHewer() if rule is None else as_rule(rule)
         self.regularization = None if regularization is None else setting("regularization", regularization)
-        self.probing = None if probing is None else setting("probing", probing, vector=True)
-        factor: Any = inputs.real_array("forgetting", forgetting)
+        if probing is AsNeeded:
+            raise TypeError("probing must be AsNeeded(), with its brackets")
+        self.probing = probing if isinstance(probing, AsNeeded | None) else setting("probing", probing, vector=True)
+        factor = inputs.real_array("forgetting", forgetting)
         if inputs.is_concrete(factor) and not all(0 < value <= 1 for value in np.ravel(factor)):
             raise ValueError(f"forgetting must be above 0 and at most 1, but got {forgetting}; 1 forgets nothing")
         self.forgetting = numbers("forgetting", factor)
-        if safeguard not in (True, False):
-            raise TypeError(f"safeguard must be True or False, but got {safeguard!r}")
-        self.safeguard = bool(safeguard)
+        self.safeguard = inputs.flag("safeguard", safeguard)
+        if not isinstance(prior, Prior | None):
+            raise TypeError(f"prior must be a Prior(A, B), but got {type(prior).__name__}")
+        self.prior = prior
 
-    def _check(self, outputs: int, m: int, samples: int, gain: Numbers | None) -> Array | None:
-        inputs.weight_matrix("Q", self.Q, outputs), inputs.weight_matrix("R", self.R, m)  # type: ignore
-        if self.probing is not None:
-            shape = jax.eval_shape(lambda count: value_at(self.probing, count, float), jnp.zeros((), int)).shape  # type: ignore
-            if shape not in ((), (m,)):
-                raise ValueError(f"probing must be a number or one per input, {m}, but has shape {shape}")
-        if samples < outputs + m:
-            raise ValueError(
-                f"too few offline samples: {outputs} states and {m} inputs need at least {outputs + m}, but the data "
-                f"hold {samples}; record more (offline_steps in a simulation), with time on the first axis"
-            )
+    def check(self, outputs: int, states: int, m: int) -> None:
+        inputs.weight_matrix("Q", np.zeros(self.Q.shape), outputs)
+        inputs.weight_matrix("R", np.zeros(self.R.shape), m)
+        if not isinstance(self.probing, AsNeeded | None) and (shape := shape_of(self.probing)) not in ((), (m,)):
+            raise ValueError(f"probing must be a number or one per input, {m}, but has shape {shape}")
+        if self.prior is not None and self.prior.B.shape != (states, m):
+            raise ValueError(f"the prior's B must have shape {(states, m)}, as the plant's, but has {self.prior.B.shape}")
+
+    def samples_needed(self, states: int, m: int) -> int:
+        return states + m if self.prior is None else 0
+
+    def no_data(self) -> Batch:
+        if self.prior is None:
+            return super().no_data()
+        x, u = (np.zeros((0, size), self.prior.B.dtype) for size in self.prior.B.shape)
+        return Batch(x, u, x, x[:, 0])  # type: ignore
+
+    def weights(self, outputs: int, m: int, dtype: np.dtype, lanes: int) -> tuple[Array, Array]:
+        return over_lanes(lambda weights: weight_matrices(*weights, outputs, m, dtype), lanes, (self.Q, self.R))
+
+    def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[AdaptiveState, Array]:
+        data, exciting = (fit_batch if self.prior is None else self.prior.fit)(batch, scope.redundant)
+        count, status = jnp.zeros(exciting.shape, int), jnp.zeros(exciting.shape, jnp.int32)
         if gain is None:
-            return None
-        matrix = inputs.gain_matrix("gain", inputs.real_array("gain", gain), outputs, m)
-        inputs.require_finite("gain", matrix)
-        return matrix
+            model = self._model(data, count, scope)[0]
+            found = riccati(model, tolerance=tolerances(model.A).step, thorough=scope.thorough, wanted=exciting)
+            gain, status = found.K, found.status
+        gain = jnp.broadcast_to(gain, gain.shape[:2] + exciting.shape).astype(data.theta.dtype)
+        state = AdaptiveState(gain, data, count, initial_rule_state(self.rule, gain), words, None, type(self.rule).__name__)
+        return self.completed(state, scope), first_of((~exciting, Status.LOW_EXCITATION), (True, status))
 
-    def _weights(self, outputs: int, m: int, dtype: Any) -> tuple[Array, Array]:
-        Q, R = inputs.weight_matrix("Q", self.Q, outputs), inputs.weight_matrix("R", self.R, m)
-        return symmetric(jnp.asarray(Q, dtype)), symmetric(jnp.asarray(R, dtype))
+    def command(self, state: AdaptiveState, x: Array, draw: Draw, scope: Scope) -> Array:
+        return mv(state.gain, sanitised(x)) + self.probe(state, draw)
 
-    def _model(self, data: LeastSquares, count: Array) -> Equation:
-        """The estimate with the regularised weights that gain number `count` is designed for."""
-        Q, R = (lift(W, data.B.ndim) for W in self._weights(len(data.A), data.inputs, data.theta.dtype))
+    def probe(self, state: AdaptiveState, draw: Draw) -> Array:
+        if self.probing is None:
+            return DEFAULT_SHARE * state.data.input_size * draw.normal
+        if isinstance(self.probing, AsNeeded):
+            return super().probe(state, draw) if state.probing is None else mv(state.probing, draw.normal)
+        return value_at(self.probing, state.count, draw.normal.dtype) * draw.normal
+
+    def learn(self, state: AdaptiveState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[AdaptiveState, UpdateInfo]:
+        usable, started = is_usable(x, u, x_next), finite(state.gain)
+        learning = active & usable & started
+        data = add_sample(state.data, x, u, x_next, learning, value_at(self.forgetting, state.count, x.dtype))
+        model, plain = self._model(data, state.count + 1, scope)
+        evidence = Evidence(data.Phi_inverse, data.noise_covariance, data.weight, caution(data), *plain, state.words)
+        estimate = estimate_at(model, state.gain, evidence, state.count, scope.thorough, learning)
+        gain, rule_state, status = take_step(self.rule, estimate, state.rule_state, self.safeguard, learning)
+
+        probing = None
+        if isinstance(self.probing, AsNeeded):  # with nothing being learnt, there is nothing to probe for
+            probing = jnp.where(learning, sanitised(self.probing.root(estimate, data)), 0)
+        share, low = excitation(data)
+        status = first_of(
+            (~started, Status.NOT_STARTED),
+            (~usable, Status.BAD_SAMPLE),
+            (~learning, Status.OK),
+            (status != Status.OK, status),
+            (low, Status.LOW_EXCITATION),
+        )
+        count = state.count + learning.astype(state.count.dtype)
+        return AdaptiveState(gain, data, count, rule_state, state.words, probing, state.rule_name), UpdateInfo(status, share)
+
+    def completed(self, state: AdaptiveState, scope: Scope) -> AdaptiveState:
+        if state.probing is None and isinstance(self.probing, AsNeeded):
+            return dataclasses.replace(state, probing=jnp.zeros(state.gain.shape[:1] * 2 + state.count.shape, state.gain.dtype))
+        return state
+
+    def _model(self, data: LeastSquares, count: Array, scope: Scope) -> tuple[Equation, tuple[Array, Array]]:
+        """The estimate with the regularised weights that gain number `count` is designed for, and the plain weights."""
+        (n, m), lanes = data.B.shape[:2], count.ndim
+        Q, R = self.weights(scope.outputs, m, data.theta.dtype, lanes)
+        Q = jnp.pad(Q, [(0, n - scope.outputs)] * 2 + [(0, 0)] * lanes)
         if self.regularization is None:
             penalty = default_penalty(Q, R, data, count)
         else:
             penalty = given_penalty(value_at(self.regularization, count, Q.dtype), data)
-        return regularize(Equation(data.A, data.B, Q, R, jnp.zeros_like(data.B)), penalty)
-
-    def _start(self, batch: Batch, gain: Array | None, redundant: bool = False) -> tuple[AdaptiveState, Array]:
-        data, exciting = fit_batch(batch, redundant)
-        count, status = jnp.zeros(exciting.shape, int), jnp.zeros(exciting.shape, jnp.int32)
-        if gain is None:
-            _, gain, status, _ = riccati(self._model(data, count))
-        else:
-            gain = spread(jnp.asarray(gain, data.theta.dtype), exciting.shape)
-        state = AdaptiveState(gain, data, count, initial_rule_state(self.rule, gain), type(self.rule).__name__)
-        return state, first_of((~exciting, Status.LOW_EXCITATION), (True, status))
-
-    def _command(self, state: AdaptiveState, x: Array, normal: Array) -> Array:
-        if self.probing is None:
-            return mv(state.gain, x) + PROBING_SHARE * state.data.input_size * normal
-        return mv(state.gain, x) + value_at(self.probing, state.count, x.dtype) * normal
-
-    def _learn(self, state: AdaptiveState, x: Array, u: Array, x_next: Array) -> tuple[AdaptiveState, UpdateInfo]:
-        usable = is_usable(x, u, x_next)
-        data = add_sample(state.data, x, u, x_next, usable, jnp.asarray(self.forgetting, x.dtype))
-        model = self._model(data, state.count + 1)
-        estimate = estimate_at(model, state.gain, data.Phi_inverse, state.count, caution(data))
-        gain, rule_state, status = take_step(self.rule, estimate, state.rule_state, self.safeguard, usable)
-        share, low = excitation(data)
-        status = first_of((~usable, Status.BAD_SAMPLE), (status != Status.OK, status), (low, Status.LOW_EXCITATION))
-        count = state.count + usable.astype(state.count.dtype)
-        return AdaptiveState(gain, data, count, rule_state, state.rule_name), UpdateInfo(status, share)
+        model = regularize(Equation(data.A, data.B, Q, R, jnp.zeros_like(data.B)), penalty)
+        return model, (jnp.broadcast_to(Q, model.Q.shape), jnp.broadcast_to(R, model.R.shape))

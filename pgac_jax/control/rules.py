@@ -13,44 +13,29 @@ from ..linalg.factor import invert_definite, largest_eigenvalue, solve_definite
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import T, mm, total
 from ..linalg.riccati import riccati
-from ..linalg.riccati_iteration import Equation
+from ..linalg.accuracy import tolerances
+from .estimate import Estimate
 from ..linalg.status import Status
 from ..lqr.evaluation import Evaluation, evaluate
 from .caution import step_factor
 from .schedules import Schedule, Setting, setting, value_at
 
 
-class Estimate(Evaluation):
-    """What a rule sees: the estimated model with its regularised weights, evaluated at the current gain.
-
-    It has `A`, `B`, the weights `Q`, `R` and `S`, then `P`, `Sigma`, `E`, `curvature`, `cost` and
-    `gradient`, and `Phi_inverse` and `count`. What a rule does not read is not computed.
-    """
-
-    Phi_inverse: Float[Array, "d d *lanes"]
-    count: Array  # updates so far
-    _caution: Array
-
-    A = property(lambda self: self.model.A)
-    B = property(lambda self: self.model.B)
-    Q = property(lambda self: self.model.Q)
-    R = property(lambda self: self.model.R)
-    S = property(lambda self: self.model.S)
-
-
-def estimate_at(model: Equation, gain: Array, Phi_inverse: Array, count: Array, caution: Array) -> Estimate:
-    at = evaluate(model, gain)
-    return Estimate(model, gain, at.P, at.Sigma, at.stable, Phi_inverse, count, caution)
-
-
 class Rule(eqx.Module):
     """The base of every rule. Write `update` on plain matrices, and `init` too if the rule has a state.
 
     A step is taken only from a gain that stabilises the estimate, and the safeguard may shorten it. A rule
-    that designs its gain afresh sets `needs_stable_gain = False`, and is exempt from both.
+    that designs its gain afresh sets `needs_stable_gain = False`, and is exempt from both. The rule's state moves
+    on only with a gain that is accepted, unless it sets `always_advances = True`.
+
+    >>> class HalfNatural(pg.Rule):
+    ...     def update(self, estimate, gain, state):
+    ...         return gain - 0.1 * estimate.E, state
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=HalfNatural())
     """
 
     needs_stable_gain: ClassVar[bool] = True
+    always_advances: ClassVar[bool] = False
 
     def init(self, gain: Array) -> Any:
         """The rule's own state: a PyTree of arrays."""
@@ -134,7 +119,7 @@ class DampedHewer(Hewer):
         super().__init__()
 
     def _direction(self, estimate: Estimate) -> Array:
-        return step_factor(estimate._caution, estimate.count) * super()._direction(estimate)
+        return step_factor(estimate.evidence.caution, estimate.count) * super()._direction(estimate)
 
 
 class OneShot(Rule):
@@ -143,7 +128,7 @@ class OneShot(Rule):
     needs_stable_gain: ClassVar[bool] = False
 
     def update(self, estimate: Estimate, gain: Array, state: Any) -> tuple[Array, Any]:
-        found = riccati(estimate.model)
+        found = riccati(estimate.model, tolerance=tolerances(gain).step, thorough=estimate.thorough)
         return jnp.where(found.status == Status.OK, found.K, jnp.nan), state
 
 
@@ -161,7 +146,8 @@ class Optax(Rule):
 
     def update(self, estimate: Estimate, gain: Array, state: Any) -> tuple[Array, Any]:
         def cost(gain: Array) -> Array:
-            return evaluate(estimate.model, gain).cost
+            # A line search takes a gain that plain doubling cannot judge for a bad one.
+            return jnp.nan_to_num(evaluate(estimate.model, gain, thorough=False).cost, nan=jnp.inf, posinf=jnp.inf)
 
         change, state = optax.with_extra_args_support(self.optimizer).update(
             estimate.gradient, state, gain, value=estimate.cost, grad=estimate.gradient, value_fn=cost
@@ -170,6 +156,8 @@ class Optax(Rule):
 
 
 def as_rule(rule: Rule | optax.GradientTransformation) -> Rule:
+    if not isinstance(rule, Rule | optax.GradientTransformation | type) and hasattr(rule, "init") and hasattr(rule, "update"):
+        rule = optax.GradientTransformationExtraArgs(rule.init, rule.update)  # such as optax.MultiSteps
     if isinstance(rule, optax.GradientTransformation):
         return Optax(rule)
     if not isinstance(rule, Rule):

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..linalg import inputs
-from ..linalg.batching import per_lane
 from ..linalg.inputs import Numbers
-from ..linalg.kernels import lift
+from .settings import as_tree, numbers, over_lanes
 
 Schedule: TypeAlias = Callable[[Array], Any]
 Setting: TypeAlias = Array | Schedule
@@ -26,53 +25,34 @@ class InverseSqrt(eqx.Module):
 
 
 def inverse_sqrt(scale: Numbers) -> Schedule:
-    """The schedule k ↦ scale / √(k + 1), where k counts updates from 0."""
+    """The schedule k ↦ scale / √(k + 1), where k counts updates from 0.
+
+    Args:
+        scale: a number, or one per input.
+
+    >>> print(pg.inverse_sqrt(1.0)(3))
+    0.5
+    """
     return InverseSqrt(numbers("the scale of inverse_sqrt", scale, vector=True))
-
-
-class Foreign(eqx.Module):
-    """A plain function, held as static so that the module around it passes through `jax.jit`."""
-
-    function: Callable[..., Any] = eqx.field(static=True)
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-
-def as_tree(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """A callable as a PyTree of arrays. One that is such a tree already keeps its numbers traceable."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, but got {function!r}")
-    return function if all(map(eqx.is_array_like, jax.tree.leaves(function))) else Foreign(function)
-
-
-def numbers(name: str, value: Numbers, vector: bool = False) -> Array:
-    """A number, or optionally a vector, that is finite and not negative."""
-    array = inputs.real_array(name, value)
-    if array.ndim > vector:
-        advice = "a number or a vector" if vector else "a single number; use jax.vmap to try several"
-        raise ValueError(f"{name} has shape {array.shape}, but must be {advice}")
-    if inputs.is_concrete(array) and not np.all(np.isfinite(array) & (np.asarray(array) >= 0)):
-        raise ValueError(f"{name} must be finite and not negative, but got {array}; pass zero or a positive number")
-    return stored(array)
-
-
-def stored(array: inputs.AnyArray) -> Array:
-    """One dtype for 1, 1.0 and np.float32(1), so that changing a number recompiles nothing."""
-    return jnp.asarray(array, inputs.float_dtype())
 
 
 def setting(name: str, value: Numbers | Schedule, vector: bool = False) -> Setting:
     """A number or a schedule. Of a schedule, only the first value can be checked."""
     if not callable(value):
         return numbers(name, value, vector)
-    numbers(f"the first value of {name}", value(jnp.zeros((), int)), vector)
+    first = value.scale if isinstance(value, InverseSqrt) else value(inputs.on_device(np.zeros((), int)))
+    numbers(f"the first value of {name}", first, vector)
     return as_tree(name, value)
 
 
-def value_at(value: Setting, count: Array, dtype: Any) -> Array:
+def value_at(value: Setting, count: Array, dtype: np.dtype) -> Array:
     """A setting's value, with the lanes of `count` as its last axes."""
     if callable(value):
-        return per_lane(lambda count: jnp.asarray(value(count)).astype(dtype), count.ndim)(count)
-    value = jnp.asarray(value, dtype)
-    return lift(value, value.ndim + count.ndim)
+        return over_lanes(lambda schedule, count: jnp.asarray(schedule(count)).astype(dtype), count.ndim, value, count)
+    return over_lanes(lambda number: jnp.asarray(number, dtype), count.ndim, value)
+
+
+def shape_of(value: Setting) -> tuple[int, ...]:
+    if not callable(value):
+        return value.shape
+    return jax.eval_shape(lambda count: jnp.asarray(value(count)), jax.ShapeDtypeStruct((), jnp.int32)).shape

@@ -1,17 +1,20 @@
-"""What can be read from the state of any controller."""
+"""What can be read from the state of any built-in controller."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..estimation.least_squares import LeastSquares
-from ..estimation.uncertainty import Uncertainty, assess
+from ..estimation.uncertainty import Loop, Uncertainty, assess
 from ..linalg import inputs
-from ..linalg.kernels import mm
+from ..linalg.kernels import identity, mm
 
 
 class State(eqx.Module):
@@ -52,24 +55,38 @@ class State(eqx.Module):
         return self._read(lambda data: mm(data.theta, data.Phi))
 
     def uncertainty(self, samples: int = 2000, seed: int = 0) -> Uncertainty:
-        """Standard errors of the model, and the probability that the gain stabilises the plant, from random draws."""
+        """Standard errors of the model, and the probability that the whole learnt loop is stable, from random draws."""
         if self.count.ndim or not inputs.is_concrete(self):
             raise TypeError("uncertainty takes a single state, outside jit and vmap")
         data, samples = self.data, inputs.whole_number("samples", samples, 1)
-        fit = (data.theta, data.factor, data.noise_covariance, data.degrees_of_freedom, self.gain)
-        theta, factor, noise, freedom, gain = (np.asarray(array, float) for array in fit)
-        return assess(theta, factor, noise, freedom, gain, samples, seed)
+        parts = jax.tree.map(lambda array: np.asarray(array, float), _for_assessment(self))
+        return assess(*parts, data.inputs, samples, seed)
+
+    def loop(self) -> Loop:
+        """The learnt controller's whole loop around the model."""
+        eye = jnp.broadcast_to(identity(self.data.A), self.data.A.shape)
+        regressors = jnp.concatenate([self.gain, eye])
+        return Loop(mm(self.data.theta, regressors), regressors, eye)
+
+    def with_gain(self, gain: Array) -> Self:
+        return dataclasses.replace(self, gain=gain)
 
     @property
     @abc.abstractmethod
-    def _origin(self) -> str:
+    def origin(self) -> str:
         """The parts and the rule that made this state. Saved states record it, so its spelling is fixed."""
 
-    def _read(self, read: Any) -> Array:
+    def _read(self, read: Callable[[LeastSquares], Array]) -> Array:
         # A state that came out of `vmap` or `scan` has leading axes, which the kernels would misread.
         for _ in range(self.count.ndim):
             read = jax.vmap(read)
         return read(self.data)
+
+
+@jax.jit
+def _for_assessment(state: State) -> tuple[Loop, Array, Array, Array]:
+    with jax.numpy_rank_promotion("allow"):
+        return state.loop(), state.data.factor, state.data.noise_covariance, state.data.degrees_of_freedom
 
 
 class WrappedState(State):
@@ -88,3 +105,9 @@ class WrappedState(State):
     @property
     def count(self) -> Array:
         return self.inner.count
+
+    def loop(self) -> Loop:
+        return self.inner.loop()
+
+    def with_gain(self, gain: Array) -> Self:
+        return dataclasses.replace(self, inner=self.inner.with_gain(gain))

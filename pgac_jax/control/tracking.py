@@ -1,160 +1,245 @@
-"""Operating points, set points and input limits, around an `AdaptiveLQR`."""
+"""Operating points, set points, loads and input limits, around a controller."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..estimation.least_squares import is_usable
+from ..estimation.detrending import Means, detrended, moved
+from ..estimation.least_squares import is_usable, sanitised
 from ..estimation.transitions import Batch
+from ..estimation.uncertainty import Loop
 from ..linalg import inputs
 from ..linalg.batching import choose
-from ..linalg.factor import solve
 from ..linalg.inputs import Numbers
-from ..linalg.kernels import epsilon, mm, mv
-from .adaptive import AdaptiveLQR, AdaptiveState
-from .base import Controller, UpdateInfo
-from .schedules import Schedule, Setting, as_tree, numbers, stored, value_at
+from ..linalg.kernels import diagonal, identity, lift, mm, mv
+from ..linalg.status import Status
+from .keys import Words
+from .part import Draw, Scope
+from .protocol import Controller, UpdateInfo
+from .schedules import Schedule, Setting, shape_of, value_at
+from .settings import as_tree, numbers, over_lanes, require_entries, share, stored, vector_like
 from .state import WrappedState
+from .steady_state import Settling, trusted_share
+from .wrapper import Wrapper
+
+_LEAST_FADING = 0.01  # a measured disturbance is expected to fade, or no gain could stabilise its model
 
 
 class TrackingState(WrappedState):
-    """The inner controller's state, on deviations from the data's running means."""
+    """The inner controller's state, on deviations from the signals' moving means."""
 
-    inner: AdaptiveState
-    x_mean: Float[Array, " n"]
-    u_mean: Float[Array, " m"]
-    next_mean: Float[Array, " n"]
-    disturbance: Float[Array, " n"]  # the filtered prediction error
+    x_mean: Float[Array, "n *lanes"]
+    u_mean: Float[Array, "m *lanes"]
+    next_mean: Float[Array, "n *lanes"]
+    disturbance: Float[Array, "n *lanes"]  # the filtered prediction error, about those means
+    last_input: Float[Array, "m *lanes"]
+    clock: Array  # the updates so far, those that did not learn included
+    settling: Settling
+    rejection: Float[Array, "m p *lanes"]  # the feedforward for each unit of disturbance
+    rate: Array  # the disturbance rate in force
 
     @property
-    def _origin(self) -> str:
-        return f"Tracking({self.inner._origin})"
+    def origin(self) -> str:
+        return f"Tracking({self.inner.origin})"
 
     @property
     def offset(self) -> Array:
-        """The constant c in x⁺ = A x + B u + c."""
+        """The constant c in x⁺ = A x + B u + c, from the recent samples."""
         return (
             self.next_mean - (self.A * self.x_mean[..., None, :]).sum(-1) - (self.B * self.u_mean[..., None, :]).sum(-1)
         )
 
+    def loop(self) -> Loop:
+        """The inner loop and the disturbance filter, which the model's errors feed as they feed the state."""
+        (F, regressors, entry), (m, p) = self.inner.loop(), self.rejection.shape[:2]
+        eye, n = identity(self.rejection.swapaxes(0, 1)), entry.shape[1]
 
-class Tracking(Controller[TrackingState]):
-    """Learn x⁺ = A x + B u + c, and hold a set point with no steady error under a constant disturbance.
+        def padded(M: Array, rows: int, columns: int) -> Array:
+            return jnp.pad(M, ((0, rows), (columns, 0)) + ((0, 0),) * (M.ndim - 2))
 
-    The input is K x, plus the feedforward at which the model settles on the set point, clipped to the
-    limits. The model's recent prediction errors stand in for an integrator. They are computed from the
-    input as applied, so nothing winds up.
+        top = jnp.concatenate([F, mm(entry, mm(self.data.B, self.rejection))], 1)
+        # At a rate of zero the estimate is a constant, and no part of the loop.
+        bottom = padded(jnp.where(self.rate > 0, 1 - self.rate, 0) * eye, 0, len(F))
+        regressors = jnp.concatenate([regressors, padded(self.rejection, n, 0)], 1)
+        return Loop(jnp.concatenate([top, bottom]), regressors, jnp.concatenate([entry, self.rate * identity(self.data.A)[:p]]))
+
+
+class Tracking(Wrapper[TrackingState]):
+    """Learn x⁺ = A x + B u + c, and hold a set point with no steady error under a constant load.
+
+    The input is K x, plus the feedforward at which the model settles on the set point, clipped to the limits. The
+    model's recent prediction errors stand in for an integrator. They are computed from the input as applied, so
+    nothing winds up. Each signal enters the fit less its own moving mean, so a load is not learnt as dynamics.
 
     Args:
-        controller: the `AdaptiveLQR` that learns the gain.
-        setpoint: a number, one per state, or a schedule. An entry of None, or one that Q does not weigh,
+        controller: the one that learns the gain.
+        setpoint: a number, one per output, or a schedule. An entry of None, or one that Q does not weigh,
             is left free. Targets that the inputs cannot all reach are traded off by Q.
         limits: (low, high), each a number or one per input.
+        rate_limit: the most that an input may change in one step: a number, or one per input.
+        measured: the positions, from 0, of readings that are measured disturbances, for feedforward.
         disturbance_rate: the share of each prediction error that enters the disturbance estimate.
+        mean_rate: the share of each sample that enters the moving means. At 0 the fit is plain least squares
+            with a constant term.
+
+    >>> controller = pg.Tracking(pg.AdaptiveLQR(Q=1, R=0.1), setpoint=[20.0, None], limits=(0, 100))
+    >>> controller = controller.with_setpoint([25.0, None])
     """
 
-    controller: AdaptiveLQR
     setpoint: Setting
     low: Array
     high: Array
+    rate_limit: Array
     disturbance_rate: Array
+    mean_rate: Array
+    measured: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        controller: AdaptiveLQR,
+        controller: Controller,
         setpoint: Numbers | Schedule = 0.0,
         *,
         limits: tuple[Numbers, Numbers] = (-np.inf, np.inf),
-        disturbance_rate: Numbers = 0.1,
+        rate_limit: Numbers | None = None,
+        measured: int | Sequence[int] = (),
+        disturbance_rate: Numbers = 0.02,
+        mean_rate: Numbers = 0.1,
     ) -> None:
-        if not isinstance(controller, AdaptiveLQR):
-            raise TypeError(
-                "controller must be an AdaptiveLQR; to track outputs, write OutputFeedback(Tracking(...), lags)"
-            )
-        self.controller = controller
-        self.setpoint = as_tree("setpoint", setpoint) if callable(setpoint) else _checked_setpoint(setpoint)
+        self._wrap(controller)
+        self.controller.require_innermost("Tracking")
+        self.setpoint = _checked_setpoint(setpoint)
         self.low, self.high = _checked_limits(limits)
-        self.disturbance_rate = numbers("disturbance_rate", disturbance_rate)
-        if inputs.is_concrete(self.disturbance_rate) and self.disturbance_rate > 1:
-            raise ValueError(f"disturbance_rate must be between 0 and 1, but got {disturbance_rate}")
+        self.rate_limit = _checked_rate_limit(np.inf if rate_limit is None else rate_limit)
+        self.measured = tuple(inputs.whole_number("measured", k, 0) for k in np.atleast_1d(measured).tolist())
+        self.disturbance_rate, self.mean_rate = share("disturbance_rate", disturbance_rate), numbers("mean_rate", mean_rate)
+        if inputs.is_concrete(self.mean_rate) and np.asarray(self.mean_rate) >= 1:
+            raise ValueError(f"mean_rate must be below 1, or nothing is left to fit, but got {mean_rate}")
 
-    def _check(self, outputs: int, m: int, samples: int, gain: Numbers | None) -> Array | None:
-        target = jax.eval_shape(lambda count: value_at(self.setpoint, count, float), jnp.zeros((), int))
-        for name, shape, size in (
-            ("setpoint", target.shape, outputs),
-            ("limits", self.low.shape, m),
-            ("limits", self.high.shape, m),
-        ):
-            if shape not in ((), (size,)):
-                raise ValueError(f"{name} must be a number or have {size} entries, but has shape {shape}")
-        return self.controller._check(outputs, m, samples - 1, gain)
+    def with_setpoint(self, setpoint: Any) -> Self:
+        new = _checked_setpoint(setpoint)
+        if not (callable(new) or callable(self.setpoint)) and new.size == 1:
+            new = jnp.broadcast_to(new.reshape(()), self.setpoint.shape)
+        return eqx.tree_at(lambda tracking: tracking.setpoint, self, new)
 
-    def _weights(self, outputs: int, m: int, dtype: Any) -> tuple[Array, Array]:
-        return self.controller._weights(outputs, m, dtype)
+    def check(self, outputs: int, states: int, m: int) -> None:
+        require_entries("setpoint", shape_of(self.setpoint), outputs, "output")
+        for name, bound in (("limits", self.low), ("limits", self.high), ("rate_limit", self.rate_limit)):
+            require_entries(name, bound.shape, m, "input")
+        if any(k >= outputs for k in self.measured):
+            raise ValueError(f"measured counts the {outputs} readings from 0, but got {list(self.measured)}")
+        self.controller.check(outputs, states, m)
 
-    def _limit(self, u: Array) -> Array:
-        return jnp.clip(u, self.low.astype(u.dtype), self.high.astype(u.dtype))
+    def samples_needed(self, states: int, m: int) -> int:
+        needed = self.controller.samples_needed(states, m)
+        return needed + bool(needed)
 
-    def _start(self, batch: Batch, gain: Array | None, redundant: bool = False) -> tuple[TrackingState, Array]:
-        means = [mv(signal.T, batch.ones) / batch.samples for signal in batch[:3]]
-        x, u, x_next = (_centred(signal, batch.ones, mean) for signal, mean in zip(batch[:3], means, strict=True))
-        inner, status = self.controller._start(Batch(x, u, x_next, batch.ones), gain, redundant)
-        return TrackingState(inner, *means, jnp.zeros_like(means[0])), status  # type: ignore
+    def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[TrackingState, Array]:
+        rates = self._rates(batch.ones.sum(0))
+        (x, u, x_next, ones), means = detrended(batch, rates[0])
+        x_next = self._expected(x.swapaxes(0, 1), x_next.swapaxes(0, 1), rates[1]).swapaxes(0, 1)
+        inner, status = self.controller.start(Batch(x, u, x_next, ones), gain, words, scope)
+        disturbance = self._error(inner, means, detrended(batch, jnp.minimum(*rates))[1])
+        last_input = batch.u[-1] if len(batch.u) else means.u
+        state = TrackingState(inner, *means, disturbance, last_input, inner.count, None, None, None)  # type: ignore
+        return self._settled(state, scope), status
 
-    def _command(self, state: TrackingState, x: Array, normal: Array) -> Array:
-        feedback = self.controller._command(state.inner, x - state.x_mean, normal)
-        return self._limit(state.u_mean + self._feedforward(state) + feedback)
+    def command(self, state: TrackingState, x: Array, draw: Draw, scope: Scope) -> Array:
+        target = self.target(state, scope)
+        miss = jnp.where(jnp.isnan(target), 0, target - state.x_mean[: scope.outputs] - state.settling.of_drift)
+        feedforward = mv(state.settling.inverse(self._importance(state, scope), state.data.input_size), miss)
+        feedback = self.controller.command(state.inner, sanitised(x, state.x_mean) - state.x_mean, draw, scope)
+        return self.limit(state.u_mean + sanitised(feedforward) + feedback, state)
 
-    def _feedforward(self, state: TrackingState) -> Array:
-        """The least v at which x⁺ = F x + B v + drift settles nearest to the set point, in deviations."""
-        (m, n), dtype = state.gain.shape, state.gain.dtype
-        drift = state.next_mean - state.x_mean + state.disturbance
-        unit = state.data.input_size
-        leak = jnp.eye(n, dtype=dtype) - state.A - mm(state.B, state.gain)
-        settled = solve(leak, jnp.concatenate([state.B * unit, drift[:, None]], 1))
+    def learn(self, state: TrackingState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[TrackingState, UpdateInfo]:
+        usable, means = is_usable(x, u, x_next), Means(state.x_mean, state.u_mean, state.next_mean)
+        sample, (mean_rate, nominal_rate) = choose(usable, Means(x, u, x_next), means), self._rates(x[0])
+        pace = jnp.maximum(mean_rate, 1 / (state.data.weight + 1))
+        (dx, du, dx_next), new_means = moved(means, sample, pace)
+        fitted = jnp.where(usable, dx, jnp.nan), du, self._expected(dx, dx_next, nominal_rate)
+        inner, info = self.controller.learn(state.inner, *fitted, active, scope)
 
-        target = jnp.broadcast_to(value_at(self.setpoint, state.count, dtype), (n,))
-        free = jnp.isnan(target)
-        scale = jnp.where(free, 0, _root(jnp.diag(self._weights(n, m, dtype)[0])))
-        miss = scale * (jnp.where(free, 0, target) - state.x_mean - settled[:, m])
-        return unit * mv(jnp.linalg.pinv(scale[:, None] * settled[:, :m], rtol=epsilon(leak) ** 0.5), miss)
-
-    def _learn(self, state: TrackingState, x: Array, u: Array, x_next: Array) -> tuple[TrackingState, UpdateInfo]:
-        usable = is_usable(x, u, x_next)
-        means = (state.x_mean, state.u_mean, state.next_mean)
-        dx, du, dx_next = (jnp.where(usable, new - mean, 0) for new, mean in zip((x, u, x_next), means, strict=True))
-        # Welford's recursion: with this factor the inner fit is exactly least squares with a constant term.
-        earlier = self.controller.forgetting.astype(x.dtype) * state.data.weight
-        factor = jnp.sqrt(earlier / (earlier + 1))
-        inner, info = self.controller._learn(
-            state.inner, jnp.where(usable, factor * dx, jnp.nan), factor * du, factor * dx_next
+        # The means take their share of the error with them, so the disturbance gives that up.
+        error = self._error(state.inner, means, sample)
+        disturbance = state.disturbance + state.rate * (error - state.disturbance) - pace * error
+        new = dataclasses.replace(
+            state,
+            inner=inner,
+            **dict(zip(("x_mean", "u_mean", "next_mean"), new_means, strict=True)),
+            disturbance=jnp.where(usable, disturbance, state.disturbance),
+            last_input=sanitised(u, state.last_input),
+            clock=state.clock + usable.astype(state.clock.dtype),
         )
+        new = self._settled(new, scope)
+        slowed = usable & info.ok & (new.rate < nominal_rate / 2)
+        return new, UpdateInfo(jnp.where(slowed, Status.UNCERTAIN, info.status), info.excitation)
 
-        error = dx_next - mv(state.A, dx) - mv(state.B, du)
-        new = TrackingState(
-            inner,
-            state.x_mean + dx / (earlier + 1),
-            state.u_mean + du / (earlier + 1),
-            state.next_mean + dx_next / (earlier + 1),
-            state.disturbance + self.disturbance_rate.astype(x.dtype) * (error - state.disturbance),
-        )
-        return choose(usable, new, state), info
+    def limit(self, u: Array, state: TrackingState | None = None) -> Array:
+        u = super().limit(u, state)
+        if state is not None:
+            step = vector_like(self.rate_limit, u)
+            u = jnp.clip(u, state.last_input - step, state.last_input + step)
+        return jnp.clip(u, vector_like(self.low, u), vector_like(self.high, u))
+
+    def target(self, state: TrackingState, scope: Scope) -> Array:
+        shape = state.x_mean[: scope.outputs].shape
+        target = jnp.broadcast_to(value_at(self.setpoint, state.clock, state.x_mean.dtype), shape)
+        return jnp.where(self._is_measured(target), jnp.nan, target)
+
+    def forecast(self, state: TrackingState, x: Array, u: Array, scope: Scope) -> tuple[Array, Array]:
+        mean, variance = self.controller.forecast(state.inner, x - state.x_mean, u - state.u_mean, scope)
+        mean += (state.next_mean + state.disturbance)[: scope.outputs]
+        return mean, jnp.where(self._is_measured(variance), jnp.inf, variance)
+
+    def memory(self, m: int, scope: Scope) -> int:
+        return scope.outputs + self.controller.memory(m, scope)
+
+    def respond(self, state: TrackingState, memory: Array, x: Array, scope: Scope) -> tuple[Array, Array]:
+        p, data = scope.outputs, state.data
+        disturbance = jnp.where(state.rate > 0, memory[:p] + state.rate * x[:p], 0)
+        u, inner = self.controller.respond(state.inner, memory[p:], x, scope)
+        u += mm(state.rejection, disturbance)
+        return u, jnp.concatenate([(1 - state.rate) * disturbance - state.rate * (mm(data.A[:p], x) + mm(data.B[:p], u)), inner])
+
+    def completed(self, state: TrackingState, scope: Scope) -> TrackingState:
+        return self._settled(super().completed(state, scope), scope)
+
+    def _settled(self, state: TrackingState, scope: Scope) -> TrackingState:
+        data, gain = state.data, state.gain
+        settling = Settling.of(data, gain, state.next_mean - state.x_mean + state.disturbance, scope.outputs)
+        rejection = -mm(settling.inverse(self._importance(state, scope), data.input_size), settling.of_load[: scope.outputs])
+        rate = self._rates(data.weight)[1] * trusted_share(data, gain, settling, rejection)
+        return dataclasses.replace(state, settling=settling, rejection=rejection, rate=rate)
+
+    def _importance(self, state: TrackingState, scope: Scope) -> Array:
+        Q, _ = self.weights(scope.outputs, len(state.u_mean), state.u_mean.dtype, state.clock.ndim)
+        return jnp.where(jnp.isnan(self.target(state, scope)), 0, diagonal(Q))
+
+    def _rates(self, like: Array) -> tuple[Array, Array]:
+        rates = (self.mean_rate, self.disturbance_rate)
+        return over_lanes(lambda rates: jax.tree.map(lambda rate: rate.astype(like.dtype), rates), like.ndim, rates)
+
+    def _is_measured(self, like: Array) -> Array:
+        return lift(jnp.asarray(np.isin(np.arange(len(like)), self.measured)), like.ndim)
+
+    def _expected(self, x: Array, x_next: Array, rate: Array) -> Array:
+        """x⁺ for the fit. No input moves a measured disturbance: it is expected to fade as the filter forgets."""
+        return jnp.where(self._is_measured(x), (1 - jnp.maximum(rate, _LEAST_FADING)) * x, x_next) if self.measured else x_next
+
+    @staticmethod
+    def _error(inner: Any, means: Means, sample: Means) -> Array:
+        dx, du, dx_next = (new - mean for new, mean in zip(sample, means, strict=True))
+        return dx_next - mv(inner.data.theta, jnp.concatenate([du, dx]))
 
 
-def _centred(signal: Array, ones: Array, mean: Array) -> Array:
-    """A constant column must become exactly zero, or its rounding errors would pass for excitation."""
-    centred = signal - ones[:, None] * mean
-    return jnp.where(abs(centred).sum(0) > 64 * epsilon(signal) * abs(signal).sum(0), centred, 0)
-
-
-def _root(values: Array) -> Array:
-    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
-
-
-def _checked_setpoint(setpoint: Numbers) -> Array:
+def _checked_setpoint(setpoint: Any) -> Setting:
+    if callable(setpoint):
+        return as_tree("setpoint", setpoint)
     if isinstance(setpoint, list | tuple):
         setpoint = [np.nan if entry is None else entry for entry in setpoint]
     target = inputs.real_array("setpoint", setpoint)
@@ -171,3 +256,10 @@ def _checked_limits(limits: tuple[Numbers, Numbers]) -> tuple[Array, Array]:
     if comparable and not np.all(np.less(low, high)):
         raise ValueError(f"limits must be (low, high) with low below high, but got {limits!r}")
     return stored(low), stored(high)
+
+
+def _checked_rate_limit(rate_limit: Numbers) -> Array:
+    step = inputs.real_array("rate_limit", rate_limit)
+    if inputs.is_concrete(step) and not np.all(np.greater(step, 0)):
+        raise ValueError(f"rate_limit must be positive, but got {rate_limit!r}")
+    return stored(step)

@@ -1,11 +1,13 @@
-"""The checks on a controller's Q and R."""
+"""A controller's Q and R."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
-from .schedules import stored
+from ..linalg.kernels import symmetric
+from .settings import stored
 
 
 def checked_weight(name: str, value: Numbers) -> Array:
@@ -17,6 +19,11 @@ def checked_weight(name: str, value: Numbers) -> Array:
     if inputs.is_concrete(weight):
         _check_semidefinite(name, np.asarray(weight))
     return stored(weight)
+
+
+def weight_matrices(Q: Numbers, R: Numbers, outputs: int, m: int, dtype: np.dtype) -> tuple[Array, Array]:
+    Q, R = jnp.asarray(Q, dtype), jnp.asarray(R, dtype)
+    return symmetric(inputs.weight_matrix("Q", Q, outputs)), symmetric(inputs.weight_matrix("R", R, m))
 
 
 def _check_semidefinite(name: str, weight: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..linalg.inputs import AnyArray
-from ..linalg.kernels import mm
+from .transitions import Batch
 
 
 def history_size(outputs: int, inputs: int, lags: int) -> int:
@@ -34,12 +34,10 @@ def windows(y: AnyArray, u: AnyArray, y_next: AnyArray, lags: int) -> tuple[Any,
     return z, u[lags - 1 :], z_next
 
 
-def output_loop(A: Array, B: Array, C: Array, K: Array, lags: int) -> Array:
-    """The closed loop of u = K z around the plant (A, B, C), on the state [x; z without y_t]."""
-    p, n = C.shape
-    basis = jnp.eye(n + K.shape[1] - p, dtype=K.dtype)
-    x = basis[:n]
-    z = jnp.concatenate([mm(C, x), basis[n:]])
-    u = mm(K, z)
-    x_next = mm(A, x) + mm(B, u)
-    return jnp.concatenate([x_next, push(z, u, mm(C, x_next), lags)[p:]])
+def history_batch(batch: Batch, lags: int) -> Batch:
+    """The transitions of z. Those whose history spans a break in the outputs are blanked out."""
+    z, u, z_next = windows(batch.x, batch.u, batch.x_next, lags)
+    jumps = (batch.x[1:] != batch.x_next[:-1]).any(1)
+    breaks = jnp.cumsum(jnp.concatenate([jnp.zeros((1, *jumps.shape[1:]), bool), jumps]), 0)[: len(batch.x)]
+    ones = (breaks[lags - 1 :] == breaks[: len(z)]).astype(z.dtype)
+    return Batch(z * ones[:, None], u * ones[:, None], z_next * ones[:, None], ones)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..linalg.batching import where_needed
+from ..linalg.batching import redone, where_needed
 from ..linalg.factor import invert_definite, orthogonalize, solve
 from ..linalg.kernels import T, below, diagonal, epsilon, identity, largest, lift, mm, mv, outer, total
 from .transitions import Batch
@@ -68,6 +68,10 @@ class LeastSquares(eqx.Module):
         """For each input, the offline standard deviation of the part that the other regressors do not explain."""
         return lax.rsqrt(self.baseline[: self.inputs])
 
+    def leverage(self, regressor: Array) -> Array:
+        """The variance of the model's prediction there, in units of the noise."""
+        return total(mv(T(self.factor), regressor) ** 2)
+
     @property
     def ignorance(self) -> Array:
         """For each regressor, the variance of its coefficients, in units of what one offline sample leaves."""
@@ -100,16 +104,31 @@ def fit_batch(batch: Batch, redundant: bool = False) -> tuple[LeastSquares, Bool
 def _null_samples(batch: Batch) -> Array:
     """Samples that send each direction which the states never take to zero. They contradict no real sample."""
     x = lax.stop_gradient(batch.x)
-    scale = jnp.sqrt((x**2).sum(0))
-    _, values, directions = jnp.linalg.svd(x / jnp.where(scale > 0, scale, 1), full_matrices=False)
-    null = values < epsilon(x) ** 0.6 * values[0]
-    rows = (null * jnp.where(null, values[0], values).min())[:, None] * directions * scale
-    return jnp.pad(rows, ((0, 0), (batch.u.shape[1], x.shape[1])))
+    R, _ = orthogonalize(x, x.shape[1])
+    suspect = (diagonal(R) ** 2 <= epsilon(x) ** 0.6 * (x**2).sum(0)).any(0)
+    rows = redone(suspect, _null_directions, (R,), jnp.zeros_like(R))
+    return jnp.pad(rows, [(0, 0), (batch.u.shape[1], x.shape[1])] + [(0, 0)] * suspect.ndim)
+
+
+def _null_directions(R: Array) -> Array:
+    scale = jnp.sqrt((R**2).sum(0))[None]
+    _, values, directions = jnp.linalg.svd(R / jnp.where(scale > 0, scale, 1))
+    null = values < epsilon(R) ** 0.6 * values[0]
+    return jnp.where(null, jnp.where(null, values[0], values).min(), 0)[:, None] * directions * scale
+
+
+def largest_usable(like: Array) -> float:
+    """Beyond this, a sample's powers would overflow."""
+    return float(jnp.finfo(like.dtype).max) ** (1 / 3)
 
 
 def is_usable(*vectors: Array) -> Bool[Array, "*lanes"]:
-    """Whether a sample is finite, and small enough that its powers are."""
-    return below(float(jnp.finfo(vectors[0].dtype).max) ** (1 / 3), *vectors)
+    return below(largest_usable(vectors[0]), *vectors)
+
+
+def sanitised(values: Array, instead: Array | float = 0.0) -> Array:
+    """The values, with a stand-in for each that is NaN, infinite or absurdly large."""
+    return jnp.where(abs(values) < largest_usable(values), values, instead)
 
 
 def add_sample(data: LeastSquares, x: Array, u: Array, x_next: Array, usable: Array, forgetting: Array) -> LeastSquares:

@@ -1,10 +1,18 @@
 """How far a least-squares model, and a gain designed on it, can be trusted when the true noise is unknown."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
+
+from ..linalg.kernels import T, congruence, inner, mm, trace
+from ..linalg.lyapunov import plain_series
+from ..linalg.status import Status
+from .least_squares import LeastSquares
 
 _BLOCK_ENTRIES = 1 << 22
+_HANKEL_LIMIT = 0.3  # at which about 1 in 100 of the posterior's loops is unstable
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,30 +24,42 @@ class Uncertainty:
     stability_probability: float
 
 
-def assess(
-    theta: np.ndarray,
-    factor: np.ndarray,
-    noise: np.ndarray,
-    freedom: np.ndarray,
-    gain: np.ndarray,
-    samples: int,
-    seed: int,
-) -> Uncertainty:
-    """The probability is the share of models, drawn from the fit's Student-t posterior, that the gain stabilises."""
-    (m, n), rng = gain.shape, np.random.default_rng(seed)
-    noise_std = np.sqrt(noise.diagonal())
+class Loop(NamedTuple):
+    """A whole loop around the model, ξ⁺ = F ξ. An error Δ in [B̂ Â] would add entry · Δ · regressors to F."""
+
+    F: Any
+    regressors: Any
+    entry: Any
+
+
+def assess(loop: Loop, factor: np.ndarray, noise: np.ndarray, freedom: np.ndarray, m: int, samples: int, seed: int) -> Uncertainty:
+    """The probability is the share of models, drawn from the fit's Student-t posterior, on which the loop is stable."""
+    rng, noise_std = np.random.default_rng(seed), np.sqrt(noise.diagonal())
     errors = np.outer(noise_std, np.linalg.norm(factor, axis=1))
-    if not np.isfinite(gain).all():
+    if not np.isfinite(loop.F).all():
         return Uncertainty(errors[:, m:] * np.nan, errors[:, :m] * np.nan, np.nan)
 
     unit = np.where(noise_std > 0, noise_std, 1)
     values, vectors = np.linalg.eigh(noise / np.outer(unit, unit))
     noise_root = unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    G = np.vstack([gain, np.eye(n)])
-    stable, block = 0, max(1, _BLOCK_ENTRIES // theta.size)
+    stable, block = 0, max(1, _BLOCK_ENTRIES // errors.size)
     for done in range(0, samples, block):
         count = min(block, samples - done)
-        deviations = rng.normal(size=(count, *theta.shape)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1, 1)))
-        loops = theta @ G + noise_root @ deviations @ (factor.T @ G)
+        deviations = rng.normal(size=(count, *errors.shape)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1, 1)))
+        loops = loop.F + loop.entry @ noise_root @ deviations @ (factor.T @ loop.regressors)
         stable += int((abs(np.linalg.eigvals(loops)).max(1) < 1).sum())
     return Uncertainty(errors[:, m:], errors[:, :m], stable / samples)
+
+
+def is_probably_stable(loop: Loop, data: LeastSquares) -> Array:
+    """A test of `assess`'s probability against about 99 %, quick enough for every step.
+
+    The posterior's error is a standard normal matrix in feedback with a linear system. The loop is safe while that
+    system's gain is small, and its largest Hankel singular value measures that gain.
+    """
+    read = mm(T(data.factor), loop.regressors)
+    series = plain_series(loop.F, congruence(loop.entry, data.noise_covariance), mm(T(read), read))
+    both = mm(series.X, series.dual)
+    # Student's t has wider tails than the normal distribution.
+    limit = _HANKEL_LIMIT / (1 + 2 / data.degrees_of_freedom)
+    return (series.status == Status.OK) & (inner(both, T(both)) <= limit**2 * abs(trace(both)))

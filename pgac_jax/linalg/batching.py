@@ -1,14 +1,16 @@
 """What makes `jax.vmap` fast: batches become tiles, and rare branches stay rare."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, PyTree
 
+from . import loops
 from .fusion import in_one_kernel
 
 Tree = TypeVar("Tree")
@@ -39,7 +41,7 @@ def where_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) ->
 
     A plain `cond` would run both branches under `vmap`.
     """
-    return lax.cond(anywhere(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise)
+    return loops.cond(anywhere(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise)
 
 
 def per_lane(function: Callable[..., Tree], lanes: int) -> Callable[..., Tree]:
@@ -53,35 +55,106 @@ def tiled(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Let `vmap` run a lane-aware function of matrices in tiles. The result cannot be differentiated."""
 
     @custom_vmap
-    def wrapped(*matrices: Any) -> Tree:
+    def wrapped(*matrices: PyTree) -> Tree:
         # A lane's scalars broadcast against its matrices, whatever the caller's own setting.
         with jax.numpy_rank_promotion("allow"):
             return in_one_kernel(function, *matrices)
 
-    @wrapped.def_vmap
-    def batched(size: int, is_batched: list[Any], *matrices: Any) -> tuple[Any, Any]:
-        matrices = jax.tree.map(
-            lambda M, has_axis: M if has_axis else jnp.broadcast_to(M, (size, *M.shape)), matrices, tuple(is_batched)
-        )
+    def batched(*matrices: PyTree) -> Tree:
         first = jax.tree.leaves(matrices)[0]
-        width = _FUSION_LIMIT // (first[0].size * first.shape[1] + 1) if size else 0
-        if jax.default_backend() != "cpu" or size == 0:
-            results = jax.vmap(function)(*matrices)
-        elif first.ndim == 3 and width >= _VECTOR_LANES:
-            results = _map_tiles(wrapped, matrices, size, min(size, 64, width - width % _VECTOR_LANES))
-        else:
-            results = lax.map(lambda member: wrapped(*member), matrices)
-        return results, jax.tree.map(lambda _: True, results)
+        width = _FUSION_LIMIT // (first[0].size * first.shape[1] + 1) if len(first) else 0
 
+        def on_cpu(*matrices: PyTree) -> Tree:
+            if first.ndim == 3 and width >= _VECTOR_LANES:
+                return map_tiles(wrapped, matrices, min(len(first), 64, width - width % _VECTOR_LANES))
+            return lax.map(lambda member: wrapped(*member), matrices)
+
+        with jax.numpy_rank_promotion("allow"):
+            plain = jax.vmap(function)
+            return lax.platform_dependent(*matrices, cpu=on_cpu, default=plain) if len(first) else plain(*matrices)
+
+    wrapped.def_vmap(batch_rule(batched))
     return wrapped
 
 
-def _map_tiles(function: Callable[..., Tree], matrices: Any, size: int, width: int) -> Tree:
+def map_tiles(function: Callable[..., Tree], arguments: tuple[PyTree, ...], width: int) -> Tree:
+    """A lane-aware function over the first axis of its arguments, `width` members at a time."""
+    size = len(jax.tree.leaves(arguments)[0])
+    count = -(-size // width)
+
     def to_tiles(M: Array) -> Array:
         M = jnp.concatenate([M, M[: -size % width]])
-        return jnp.moveaxis(M.reshape(-1, width, *M.shape[1:]), 1, -1)
+        return jnp.moveaxis(M.reshape(count, width, *M.shape[1:]), 1, -1)
 
     def from_tiles(M: Array) -> Array:
-        return jnp.moveaxis(M, -1, 1).reshape(-1, *M.shape[1:-1])[:size]
+        return jnp.moveaxis(M, -1, 1).reshape(count * width, *M.shape[1:-1])[:size]
 
-    return jax.tree.map(from_tiles, lax.map(lambda tile: function(*tile), jax.tree.map(to_tiles, matrices)))
+    return jax.tree.map(from_tiles, lax.map(lambda tile: function(*tile), jax.tree.map(to_tiles, arguments)))
+
+
+def batch_rule(batched: Callable[..., Tree], shares: bool = False) -> Callable[..., tuple[Tree, PyTree]]:
+    """The rule of a `custom_vmap`, from a function whose arguments all have the batch on their first axis.
+
+    With `shares`, only some have it, and a first argument says which. A batch that is sharded over devices
+    stays so: each device takes its own members.
+    """
+
+    def rule(_size: int, flags: list[PyTree], *arguments: PyTree) -> tuple[Tree, PyTree]:
+        has_axis = tuple(flags)
+
+        def members(arguments: tuple[PyTree, ...]) -> list[Array]:
+            return jax.tree.leaves(jax.tree.map(lambda M, has: M if has else None, arguments, has_axis))
+
+        def whole(*arguments: PyTree) -> Tree:
+            if shares:
+                return batched(has_axis, *arguments)
+            size = len(members(arguments)[0])
+            return batched(*jax.tree.map(lambda M, has: M if has else jnp.broadcast_to(M, (size, *M.shape)), arguments, has_axis))
+
+        shardings = (jax.typeof(M).sharding for M in members(arguments))
+        if sharding := next((each for each in shardings if len(each.spec) and each.spec[0]), None):
+            split, shared = PartitionSpec(sharding.spec[0]), PartitionSpec()
+            specs = jax.tree.map(lambda has: split if has else shared, has_axis)
+            results = jax.shard_map(whole, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
+        else:
+            results = whole(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return rule
+
+
+class _Redoing(NamedTuple):
+    pending: Array
+    results: PyTree
+
+
+def redone(doubtful: Array, solve: Callable[..., Tree], arguments: tuple[PyTree, ...], results: Tree) -> Tree:
+    """`results`, but `solve(*arguments)` in the doubtful lanes, which it takes one at a time and without lanes.
+
+    So a rare, long computation is traced once for every layout, and runs for no lane that does not need it.
+    """
+
+    @custom_vmap
+    def wrapped(doubtful: Array, arguments: tuple[PyTree, ...], results: Tree) -> Tree:
+        if not doubtful.ndim:
+            return loops.cond(doubtful, lambda: solve(*arguments), lambda: results)
+
+        def redo(now: _Redoing) -> _Redoing:
+            lane = (..., *jnp.unravel_index(now.pending.argmax(), doubtful.shape))
+            found = solve(*jax.tree.map(lambda M: M[lane], arguments))
+            results = jax.tree.map(lambda M, new: M.at[lane].set(new), now.results, found)
+            return _Redoing(now.pending.at[lane].set(False), results)
+
+        def redo_all() -> Tree:
+            return loops.while_loop(lambda now: now.pending.any(), redo, _Redoing(doubtful, results)).results
+
+        return redo_all() if doubtful.size else results
+
+    def batched(*trees: PyTree) -> Tree:
+        lanes_last = jax.tree.map(lambda M: jnp.moveaxis(M, 0, -1), trees)
+        return jax.tree.map(lambda M: jnp.moveaxis(M, -1, 0), wrapped(*lanes_last))
+
+    wrapped.def_vmap(batch_rule(batched))
+    lanes = doubtful.shape
+    arguments = jax.tree.map(lambda M: jnp.broadcast_to(M, M.shape[: M.ndim - len(lanes)] + lanes), arguments)
+    return wrapped(doubtful, arguments, results)

@@ -3,11 +3,14 @@
 Small problems avoid LAPACK: it cannot work across lanes, and two batched calls at once can deadlock.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from . import loops
 from .kernels import T, epsilon, identity, inner, lift, mm, outer, sum_along, trace
 
 _UNROLL_UP_TO = 4
@@ -35,19 +38,22 @@ def solve(A: Float[Array, "n n *lanes"], B: Float[Array, "n c *lanes"]) -> Float
         M = jnp.where(is_pivot[:, None], pivot_row[None], M - outer(column, pivot_row))
         return (M, used | is_pivot), pivot
 
-    (M, _), pivots = lax.scan(eliminate, (M, jnp.zeros(A.shape[1:], bool)), rows.ravel())
-    return jnp.take_along_axis(M[:, n:], pivots[:, None], 0, mode="promise_in_bounds", wrap_negative_indices=False)
+    (M, _), pivots = loops.scan(eliminate, (M, jnp.zeros(A.shape[1:], bool)), rows.ravel())
+    # Unsigned, so that JAX adds no test for negative indices
+    return jnp.take_along_axis(M[:, n:], pivots[:, None].astype(jnp.uint32), 0, mode="promise_in_bounds")
 
 
 def solve_definite(A: Float[Array, "n n *lanes"], B: Float[Array, "n c *lanes"]) -> Float[Array, "n c *lanes"]:
     """A⁻¹B for a definite or triangular A, which needs no pivoting."""
     n = A.shape[0]
+    if A.ndim == 2 and n >= _LAPACK_FROM:
+        return jnp.linalg.solve(A, B)
     M = jnp.concatenate([A, B], 1)
     if n <= _UNROLL_UP_TO:
         for k in range(n):
             M = _clear_column(M, M[k], k)
         return M[:, n:]
-    return lax.fori_loop(0, n, lambda k, M: _clear_column(M, M[k], k), M)[:, n:]
+    return loops.fori_loop(n, lambda k, M: _clear_column(M, M[k], k), M)[:, n:]
 
 
 def invert_definite(A: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
@@ -69,7 +75,7 @@ def cholesky(A: Float[Array, "n n *lanes"]) -> tuple[Float[Array, "n n *lanes"],
         row = jnp.where(lift(jnp.arange(2 * n) >= k, A.ndim - 1), M[k], 0) * lax.rsqrt(M[k, k])
         return M - outer(row[:n], row), row
 
-    _, rows = lax.scan(eliminate, jnp.concatenate([A, jnp.broadcast_to(identity(A), A.shape)], 1), jnp.arange(n))
+    _, rows = loops.scan(eliminate, jnp.concatenate([A, jnp.broadcast_to(identity(A), A.shape)], 1), jnp.arange(n))
     return T(rows[:, :n]), rows[:, n:]
 
 
@@ -85,29 +91,33 @@ def orthogonalize(
         row = jnp.where(lift(jnp.arange(M.shape[1]) >= k, row.ndim), row, 0)
         return M - outer(direction, row), row
 
-    rest, R = lax.scan(project_out, M, jnp.arange(columns))
+    rest, R = loops.scan(project_out, M, jnp.arange(columns))
     return R, rest
+
+
+class _Power(NamedTuple):
+    X: Array  # with unit trace
+    purity: Array  # tr X² before the last squaring; 1 for a projector
+    squarings: Array | int
 
 
 @jax.custom_jvp
 def largest_eigenvalue(M: Float[Array, "n n *lanes"]) -> Float[Array, "*lanes"]:
     """‖M‖₂ of a positive definite M. Its normalised powers tend to the top eigenvector's projector."""
 
-    def unsettled(carry: tuple[Array, Array, int]) -> Array:
-        _, purity, count = carry
+    def unsettled(power: _Power) -> Array:
         # The squaring that measured the purity has squared the error once more.
-        return jnp.any(1 - purity > epsilon(M) ** 0.5) & (count < _MOST_SQUARINGS)
+        return jnp.any(1 - power.purity > epsilon(M) ** 0.5) & (power.squarings < _MOST_SQUARINGS)
 
-    start = (M / trace(M), jnp.zeros_like(M[0, 0]), 0)
-    X, _, _ = lax.while_loop(unsettled, lambda carry: (*_square(carry[0]), carry[2] + 1), start)
-    return inner(X, M)
+    start = _Power(M / trace(M), jnp.zeros_like(M[0, 0]), 0)
+    return inner(loops.while_loop(unsettled, lambda p: _Power(*_square(p.X), p.squarings + 1), start).X, M)
 
 
 @largest_eigenvalue.defjvp
 def _largest_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (M,), (dM,) = primals, tangents
     # A loop of fixed length, so that this rule can be differentiated in turn.
-    X = lax.fori_loop(0, _MOST_SQUARINGS, lambda _, X: _square(X)[0], M / trace(M))
+    X = loops.fori_loop(_MOST_SQUARINGS, lambda _, X: _square(X)[0], M / trace(M))
     return inner(X, M), inner(X, dM)
 
 

@@ -20,25 +20,34 @@ _LARGEST = 11
 def in_one_kernel(function: Callable[..., Any], *matrices: Any) -> Any:
     """`function(*matrices)`, for a lane-aware function. Where it can, XLA compiles it into one function."""
     small = all(M.ndim == 2 and max(M.shape) <= _LARGEST for M in jax.tree.leaves(matrices))
-    fuse = small and jax.default_backend() == "cpu" and _is_supported()
-    return (_fused(function) if fuse else function)(*matrices)
+    if not (small and _is_supported()):
+        return function(*matrices)
+    on_one_lane = _on_one_lane(function)
+    return jax.lax.platform_dependent(*matrices, cpu=_fused(on_one_lane), default=on_one_lane)
+
+
+def _on_one_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+    # With a lane, the kernels use neither matrix products nor LAPACK.
+    @jax.jit  # so that both platforms share one trace
+    def on_one_lane(*matrices: Any) -> Any:
+        return jax.tree.map(lambda M: M[..., 0], function(*jax.tree.map(lambda M: M[..., None], matrices)))
+
+    return on_one_lane
 
 
 def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    # With a lane, the kernels use neither matrix products nor LAPACK.
-    def on_one_lane(*matrices: Any) -> Any:
-        return jax.tree.map(lambda M: M[..., 0], function(*jax.tree.map(lambda M: M[..., None], matrices)))
-
-    return xla_metadata_call(on_one_lane, xla_cpu_small_call="true", inlineable="false")  # type: ignore
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore
 
 
 @functools.cache
 def _is_supported() -> bool:
     """XLA's attribute is experimental, so it is first tried on the largest product that a solve holds."""
     try:
-        jax.jit(_fused(mm)).lower(np.ones((_LARGEST, _LARGEST)), np.ones((_LARGEST, 2 * _LARGEST))).compile()
-    except (ImportError, TypeError, jax.errors.JaxRuntimeError):
+        factors = np.ones((_LARGEST, _LARGEST)), np.ones((_LARGEST, 2 * _LARGEST))
+        with jax.default_device("cpu"):
+            jax.jit(_fused(_on_one_lane(mm))).lower(*factors).compile()
+    except (ImportError, TypeError, RuntimeError):
         return False
     return True

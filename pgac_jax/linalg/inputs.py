@@ -1,8 +1,9 @@
 """From what a user typed to arrays of the right shape, or to an error that names the argument."""
 
+import functools
 import numbers
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 AnyArray: TypeAlias = Array | np.ndarray
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_concrete(*values: Any) -> bool:
@@ -117,3 +119,37 @@ def weight_matrix(name: str, value: AnyArray, size: int) -> Any:
 
 def gain_matrix(name: str, value: AnyArray, states: int, inputs: int) -> Any:
     return shaped(name, value, (inputs, states), "one row per input and one column per state")
+
+
+def output_matrix(C: AnyArray, states: int) -> Any:
+    return shaped("C", C, (len(C) if C.ndim == 2 else 1, states), "one column per state")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not is_concrete(value) or value not in (True, False):
+        raise TypeError(f"{name} must be True or False (static under jit), but got {value!r}")
+    return bool(value)
+
+
+def require_key(key: Any) -> None:
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), but got {key!r}")
+
+
+def on_device(array: AnyArray, dtype: np.dtype | None = None) -> Array:
+    """`jnp.asarray`, without the small program that it compiles for each shape."""
+    if isinstance(array, np.ndarray):
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.array(array, dtype))
+    return jnp.asarray(array, dtype)
+
+
+def broadcasting(function: Function) -> Function:
+    """Let a lane's scalars broadcast against its matrices, whatever the caller's own setting."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments)
+
+    return cast(Function, wrapped)

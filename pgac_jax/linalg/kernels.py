@@ -59,7 +59,7 @@ def sum_along(A: Array, axis: int, lanes: int) -> Array:
 def total(x: Float[Array, "n *lanes"]) -> Float[Array, "*lanes"]:
     """The sum of a vector's entries."""
     # XLA leaves a reduction scalar when only the lanes remain, but vectorises a chain of additions.
-    return x.sum(0) if x.ndim == 1 else functools.reduce(jnp.add, (x[k] for k in range(len(x))))
+    return x.sum(0) if x.ndim == 1 or not len(x) else functools.reduce(jnp.add, (x[k] for k in range(len(x))))
 
 
 def largest(x: Float[Array, "n *lanes"]) -> Float[Array, "*lanes"]:
@@ -117,3 +117,10 @@ def relative_norm(error: Float[Array, "r c *lanes"], size: Float[Array, "r c *la
 def epsilon(like: Array) -> float:
     """The machine precision of an array; every tolerance derives from it."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+def power_of_two(values: Array) -> Array:
+    """The power of two at or below each positive value, and 1 for any other. Such factors scale without rounding."""
+    info = jnp.finfo(values.dtype)
+    bits = lax.bitcast_convert_type(jnp.where(values > 0, values, 1), jnp.int64 if info.bits == 64 else jnp.int32)
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, values.dtype)

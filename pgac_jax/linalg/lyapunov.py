@@ -1,93 +1,138 @@
-"""The discrete Lyapunov equation and its implicit derivative."""
+"""The cost-to-go of a gain, P = stage weight + FᵀPF, with its implicit derivative.
 
-from functools import partial
-from typing import Literal
+Plain doubling comes first, with an estimate of its own error. Where that is too large the lane is solved again,
+thoroughly. Without `thorough` that code is left out, which saves most of the compilation, and such a lane is
+INACCURATE: the caller may then ask again.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from . import inputs
-from .batching import tiled
-from .inputs import Numbers
-from .kernels import T, congruence, finite, mm, relative_norm
-from .series import Method, Series, doubling, fixed_point, refined
-from .status import Outcome, Status, first_of
+from . import twofold
+from .accuracy import tolerances
+from .batching import redone, tiled
+from .equation import Equation
+from .kernels import T, congruence, finite, identity, mm
+from .refinement import ExactModel, refine
+from .series import Method, doubling, quick_doubling, stability, units
+from .solution import Local, Solution, blanked, settled
+from .status import Status, first_of
 
-_METHODS = {"doubling": doubling, "fixed_point": fixed_point}
-
-
-class LyapunovSolution(Outcome):
-    """The solution `value` (NaN unless `ok`), with `residual` = ‖A X Aᵀ + Q − X‖ / ‖X‖."""
-
-    value: Float[Array, "n n"]
-    iterations: Array
-    residual: Array
+Tree = TypeVar("Tree")
 
 
-def solve_lyapunov(
-    A: Numbers,
-    Q: Numbers,
-    method: Literal["doubling", "fixed_point"] = "doubling",
+def cost_to_go(
+    model: Equation,
+    K: Array,
     *,
-    max_iterations: int | None = None,
-) -> LyapunovSolution:
-    """Solve X = A X Aᵀ + Q for a stable A.
+    tolerance: float,
+    thorough: bool,
+    method: Method = quick_doubling,
+    covariance: bool = True,
+    low: Equation | None = None,
+    wanted: Array | bool = True,
+) -> Solution:
+    """P and, with `covariance`, Σ = I + FΣFᵀ. A failed lane holds zeros, which keep gradients finite.
 
-    Q need not be symmetric, and may be a matrix, a diagonal or a number. Doubling takes about
-    log₂ of the steps of the fixed-point iteration, which stops after 100,000 unless `max_iterations`
-    says otherwise. Derivatives are implicit; those of a failed solve are zero.
+    Plain doubling is trusted up to an error of `tolerance`. `low` is what rounding took from a computed model.
+    No effort is spent on lanes that are not `wanted`.
     """
-    if method not in _METHODS:
-        raise ValueError(f"method must be 'doubling' or 'fixed_point', but got {method!r}")
-    if max_iterations is not None:
-        max_iterations = inputs.whole_number("max_iterations", max_iterations, 1)
-    return _solve_lyapunov(*inputs.floats(A=A, Q=Q), method, max_iterations)
+    model = jax.tree.map(lambda M: jnp.broadcast_to(M, M.shape[:2] + K.shape[2:]), model)
+    found = _plain_solver(method, covariance)(*lax.stop_gradient((model, K)))
+    doubtful = (found.status == Status.INACCURATE) | ((found.status == Status.OK) & ~(found.error <= tolerance))
+    found = found._replace(status=first_of((doubtful, Status.INACCURATE), (True, found.status)))
+    solve = _thorough_solver(method, covariance) if thorough else None
+    found, local = settled(found, doubtful & wanted, solve, model, K, low)
+
+    basis, (model, K) = local.basis, blanked(found.status, (model, K))
+    model, local_K = anchored((local.model, local.K), (basis.local_model(model), basis.local_gain(K)))
+    F, Sigma = model.closed_loop(local_K), found.Sigma
+    P = _solved(T(F), model.stage_weight(local_K), local.P)
+    if Sigma is not None:
+        Sigma = _solved(F, basis.local_covariance(jnp.broadcast_to(identity(F), F.shape)), Sigma)
+    return found._replace(P=anchored(found.P, basis.given_weight(P)), Sigma=Sigma, local=Local(basis, model, local_K, P))
 
 
-@jax.jit(static_argnums=(2, 3))
-def _solve_lyapunov(A: Array, Q: Array, method: str, limit: int | None) -> LyapunovSolution:
-    A = inputs.square("A", A)
-    Q = inputs.weight_matrix("Q", Q, A.shape[0])
-    series = lyapunov(A, Q, None, partial(refined, partial(_METHODS[method], limit=limit)))
-    status = first_of((~(finite(A) & finite(Q)), Status.NOT_FINITE), (True, series.status))
-    X = jnp.where(status == Status.OK, series.X, jnp.nan)
-    residual = relative_norm(*lax.stop_gradient((congruence(A, X) + Q - X, X)))
-    return LyapunovSolution(status, X, series.iterations, residual)
+def gramian(A: Array, Q: Array) -> Array:
+    """X = A X Aᵀ + Q for a local loop, on which plain doubling is accurate."""
+    return _solved(A, Q, _sum_series(*lax.stop_gradient((A, Q))))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(3,))
-def lyapunov(A: Array, Q: Array, Q_dual: Array | None, method: Method) -> Series:
-    """X = A X Aᵀ + Q and, if asked, Y = Aᵀ Y A + Q_dual. A failed lane holds zeros, which keep gradients finite."""
-    series = tiled(method)(A, Q, Q_dual)
-    X, Y = jax.tree.map(lambda M: jnp.where(series.status == Status.OK, M, 0), (series.X, series.dual))
-    return series._replace(X=X, dual=Y)
+def loop_status(F: Array, thorough: bool) -> Array:
+    """OK if the loop is stable, and UNSTABLE if not. INACCURATE where this effort cannot tell."""
+    status = stability(F)
+    if not thorough:
+        return status
+    return redone(status == Status.INACCURATE, _thorough_status, (lax.stop_gradient(F),), status)
 
 
-@lyapunov.defjvp
-def _lyapunov_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Series, Series]:
-    series = lyapunov(*primals, method)
-    ok = series.status == Status.OK
-    A, dA, dQ, dQ_dual = jax.tree.map(lambda M: jnp.where(ok, M, 0), (primals[0], *tangents))
+@functools.cache
+def _plain_solver(method: Method, covariance: bool) -> Callable[..., Solution]:
+    def solve(model: Equation, K: Array) -> Solution:
+        # P and Σ share one loop, from which the compiler drops Σ if nothing reads it.
+        F, weight = model.closed_loop(K), model.stage_weight(K)
+        series = method(T(F), weight, jnp.broadcast_to(identity(F), F.shape) if covariance else None)
+        scale = units(series.X)
+        status = first_of((~(finite(F) & finite(weight)), Status.NOT_FINITE), (True, series.status))
+        error = series.error(scale, model.term_sizes(K, scale))
+        return Solution(series.X, K, series.dual, status, series.iterations, error)
 
-    def tangent(A: Array, dA: Array, X: Array, dQ: Array) -> Array:
-        return apply_inverse(A, dQ + mm(dA, mm(X, T(A))) + mm(mm(A, X), T(dA)), method)
-
-    dY = None if series.dual is None else tangent(T(A), T(dA), series.dual, dQ_dual)
-    return series, Series(tangent(A, dA, series.X, dQ), dY, no_tangent(ok), no_tangent(ok))
+    return jax.jit(tiled(solve))
 
 
-def apply_inverse(A: Array, rhs: Array, method: Method = doubling) -> Array:
-    """Solve X − A X Aᵀ = rhs for an A known to be stable, as a linear map that JAX can transpose."""
+@functools.cache
+def _thorough_solver(method: Method, covariance: bool) -> Callable[..., Solution]:
+    def solve(model: Equation, K: Array, low: Equation | None) -> Solution:
+        eye = jnp.eye(len(model.A), dtype=K.dtype)
+        found = refine(ExactModel.of(model, low), twofold.exact(K), eye, method, optimise=False)
+        return found if covariance else found._replace(Sigma=None)
+
+    return jax.jit(solve)
+
+
+def _thorough_status(F: Array) -> Array:
+    model = Equation.without_input(F, jnp.zeros_like(F))
+    return _thorough_solver(doubling, False)(model, T(model.B), None).status
+
+
+@jax.custom_jvp
+def anchored(value: Tree, expression: Tree) -> Tree:
+    """`value`, with the derivatives of an expression that equals it but for rounding."""
+    return value
+
+
+@anchored.defjvp
+def _anchored_jvp(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+    return anchored(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def _solved(A: Array, Q: Array, X: Array) -> Array:
+    """X, which is known to solve X = A X Aᵀ + Q, as a function of A and Q."""
+    return X
+
+
+@_solved.defjvp
+def _solved_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    A, X, (dA, dQ, _) = primals[0], _solved(*primals), tangents
+    return X, apply_inverse(A, dQ + mm(dA, mm(X, T(A))) + mm(mm(A, X), T(dA)))
+
+
+plain_series = jax.jit(tiled(quick_doubling))
+_sum_series = jax.jit(tiled(lambda A, rhs: doubling(A, rhs).X))
+
+
+def apply_inverse(A: Array, rhs: Array) -> Array:
+    """Solve X − A X Aᵀ = rhs where plain doubling is known to be accurate, as a linear map that JAX can transpose."""
     return lax.custom_linear_solve(
         lambda X: X - congruence(A, X),
         rhs,
-        solve=lambda _, rhs: tiled(method)(A, rhs, None).X,
-        transpose_solve=lambda _, rhs: tiled(method)(T(A), rhs, None).X,
+        solve=lambda _, rhs: _sum_series(A, rhs),
+        transpose_solve=lambda _, rhs: _sum_series(T(A), rhs),
     )
-
-
-def no_tangent(like: Array) -> Array:
-    """The tangent of an integer."""
-    return jnp.zeros(like.shape, jax.dtypes.float0)

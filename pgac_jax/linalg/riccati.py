@@ -1,79 +1,66 @@
-"""The discrete algebraic Riccati equation and its implicit derivative."""
+"""The stabilising solution of the discrete Riccati equation, with its implicit derivative."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from . import inputs
 from .batching import choose, tiled
+from .equation import Equation
 from .factor import solve
-from .inputs import Numbers
-from .kernels import T, identity, mm, relative_norm, symmetric
-from .lyapunov import apply_inverse, no_tangent
-from .riccati_iteration import Equation, Iterate, stabilising_solution
-from .status import Outcome, Status
+from .kernels import T, identity, mm
+from .lyapunov import anchored, apply_inverse
+from .riccati_iteration import plain_solution
+from .riccati_search import thorough_solution
+from .solution import Solution, blanked, settled
+from .status import Status, first_of
+
+_plain_solution = jax.jit(tiled(plain_solution))
 
 
-class RiccatiSolution(Outcome):
-    """`P` and the gain `K` of u = K x (NaN unless `ok`), with the `residual` relative to ‖P‖."""
+def riccati(
+    equation: Equation, *, tolerance: float, thorough: bool, low: Equation | None = None, wanted: Array | bool = True, filtering: bool = False
+) -> Solution:
+    """P and K for symmetric Q and R. A failed lane holds zeros, which keep gradients finite.
 
-    P: Float[Array, "n n"]
-    K: Float[Array, "m n"]
-    iterations: Array
-    residual: Array
-
-
-def solve_riccati(A: Numbers, B: Numbers, Q: Numbers, R: Numbers, S: Numbers | None = None) -> RiccatiSolution:
-    """Find the stabilising solution of P = Q + AᵀPA + (AᵀPB + S) K, with K = −(R + BᵀPB)⁻¹ (BᵀPA + Sᵀ).
-
-    The stage cost is xᵀQx + uᵀRu + 2xᵀSu and the input is **u = K x**; MATLAB and python-control return −K.
-    Q and R may be a matrix, a diagonal or a number. They may be singular or indefinite, and only their
-    symmetric parts count. Derivatives are implicit; those of a failed solve are zero.
+    With `filtering`, K lacks its last factor A, as a Kalman gain does. The other keywords are those of `cost_to_go`.
     """
-    return _solve_riccati(*inputs.floats(A=A, B=B, Q=Q, R=R, S=S))
+    lanes = jnp.broadcast_shapes(*(M.shape[2:] for M in equation))
+    equation = jax.tree.map(lambda M: jnp.broadcast_to(M, M.shape[:2] + lanes), equation)
+    found = _plain_solution(lax.stop_gradient(equation))
+    valid = equation.is_finite
+    doubtful = valid & ~((found.status == Status.OK) & (found.error <= tolerance))
+    found = found._replace(status=first_of((~valid, Status.NOT_FINITE), (doubtful, Status.INACCURATE)))
+    found, local = settled(found, doubtful & wanted, thorough_solution if thorough else None, equation, low)
+
+    basis = local.basis
+    model = anchored(local.model, basis.local_model(blanked(found.status, equation)))
+    model = model._replace(R=jnp.where(found.status == Status.OK, model.R, identity(model.R)))
+    local_P, local_K = _solved(model, local.P, local.K)
+    P, K = anchored((found.P, found.K), (basis.given_weight(local_P), basis.given_gain(local_K)))
+    return found._replace(P=P, K=basis.given_gain(_filter_gain(model, local_P)) if filtering else K)
 
 
-@jax.jit
-def _solve_riccati(A: Array, B: Array, Q: Array, R: Array, S: Array | None) -> RiccatiSolution:
-    equation = checked_equation(A, B, Q, R, S)
-    found = riccati(equation)
-    P, K = (jnp.where(found.status == Status.OK, M, jnp.nan) for M in (found.P, found.K))
-    residual = relative_norm(*lax.stop_gradient((equation.residual(P, K), P)))
-    return RiccatiSolution(found.status, P, K, found.iterations, residual)
+def _filter_gain(model: Equation, P: Array) -> Array:
+    return -mm(_inverse_curvature(model, P), mm(T(model.B), P))
 
 
-def checked_equation(A: Array, B: Array, Q: Array, R: Array, S: Array | None = None) -> Equation:
-    """A user's matrices, with their shapes checked and their weights expanded."""
-    A, B = inputs.system(A, B)
-    n, m = B.shape
-    cross = jnp.zeros_like(B) if S is None else inputs.shaped("S", S, (n, m), "the shape of B")
-    return Equation(A, B, symmetric(inputs.weight_matrix("Q", Q, n)), symmetric(inputs.weight_matrix("R", R, m)), cross)
+def _inverse_curvature(model: Equation, P: Array) -> Array:
+    curvature = model.curvature(P)
+    return solve(curvature, jnp.broadcast_to(identity(curvature), curvature.shape))
 
 
 @jax.custom_jvp
-def riccati(equation: Equation) -> Iterate:
-    """The stabilising solution. A failed lane holds zeros, which keep gradients finite."""
-    found = _stabilising_solution(equation)
-    P, K = (jnp.where(found.status == Status.OK, M, 0) for M in (found.P, found.K))
-    return found._replace(P=P, K=K)
+def _solved(model: Equation, P: Array, K: Array) -> tuple[Array, Array]:
+    """P and K, which are known to solve the equation, as functions of it."""
+    return P, K
 
 
-_stabilising_solution = tiled(jax.jit(stabilising_solution))
-
-
-@riccati.defjvp
-def _riccati_jvp(primals: tuple[Equation], tangents: tuple[Equation]) -> tuple[Iterate, Iterate]:
-    found = riccati(*primals)
-    P, K, ok = found.P, found.K, found.status == Status.OK
-    zero = jax.tree.map(jnp.zeros_like, primals[0])
-    equation = choose(ok, primals[0], zero._replace(R=zero.R + identity(zero.R)))
-    change = choose(ok, tangents[0], zero)
-
+@_solved.defjvp
+def _solved_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (P, K), model, change = _solved(*primals), primals[0], tangents[0]
     # K is optimal, so to first order its own change does not move P.
-    _, forcing = jax.jvp(lambda equation: equation.residual(P, K), (equation,), (change,))
-    dP = apply_inverse(T(equation.closed_loop(K)), forcing)
-    _, slope = jax.jvp(lambda e, P: mm(e.curvature(P), K) + e.coupling(P), (equation, P), (change, dP))
-    curvature = equation.curvature(P)
-    dK = -mm(solve(curvature, jnp.broadcast_to(identity(curvature), curvature.shape)), slope)
-    return found, Iterate(dP, dK, no_tangent(ok), no_tangent(ok))
+    _, forcing = jax.jvp(lambda model: model.residual(P, K), (model,), (change,))
+    dP = apply_inverse(T(model.closed_loop(K)), forcing)
+    _, slope = jax.jvp(lambda model, P: model.slope(P, K), (model, P), (change, dP))
+    return (P, K), (dP, -mm(_inverse_curvature(model, P), slope))

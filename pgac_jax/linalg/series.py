@@ -1,7 +1,8 @@
 """The iterations behind the Lyapunov equation: X = Q + A Q Aᵀ + A² Q A²ᵀ + …
 
 Each carries a power of A. That the power vanishes bounds the series' tail and proves A stable, so no
-eigenvalue is computed. None of this is differentiable; `lyapunov` adds the derivatives.
+eigenvalue is computed. How far it grew on the way says how much rounding can have done: squaring a power
+that has grown by many decades loses everything. None of this is differentiable.
 """
 
 from collections.abc import Callable
@@ -11,18 +12,52 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .kernels import T, congruence, diagonal, epsilon, finite, inner, mm, norm, total, trace
+from . import loops
+from .accuracy import tolerances
+from .kernels import T, congruence, diagonal, epsilon, finite, inner, largest, mm, mv, total, trace
 from .status import Status, first_of
+
+_MOST_TERMS = 100_000
+# A series that ends after t terms has a slowest mode that lasts about t / 16 of them.
+_DECAY = 16
 
 
 class Series(NamedTuple):
+    """The status is UNSTABLE only where that is certain, and INACCURATE where rounding may have decided."""
+
     X: Array
     dual: Array | None  # solves Y = Aᵀ Y A + Q_dual on the same powers of A
     status: Array
     iterations: Array
+    horizon: Array  # about how many steps the slowest mode lasts
+    envelope: Array  # the largest square that each entry of a power has reached
+
+    def error(self, scale: Array, term_sizes: Array | None = None) -> Array:
+        """An estimate of the error in X, relative to √(scale_i scale_j). `scale` is X's diagonal, from `units`.
+
+        A squaring rounds by ε times the powers' growth, and the powers that follow amplify that.
+        """
+        growth = 1 + largest(mv(self.envelope, scale) / scale)
+        rounded = jnp.sqrt(growth) + (0 if term_sizes is None else largest(term_sizes))
+        return epsilon(scale) * self.horizon * growth * rounded
 
 
 Method = Callable[[Array, Array, Array | None], Series]
+
+
+class _Terms(NamedTuple):
+    power: Array
+    X: Array
+    dual: Array | None
+    envelope: Array
+
+
+class _Progress(NamedTuple):
+    """What the powers have shown. It stands still in a lane that has its verdict."""
+
+    size: Array  # a squared norm of the power; −|trace| once that has shown instability; NaN after overflow
+    peak: Array  # the largest size before that
+    iterations: Array
 
 
 def most_squarings(like: Array) -> int:
@@ -30,18 +65,30 @@ def most_squarings(like: Array) -> int:
     return int(jnp.finfo(like.dtype).nmant) - 2
 
 
+def units(X: Array) -> Array:
+    """X's diagonal, kept positive: the squared size of each state."""
+    sizes = abs(diagonal(X))
+    whole = total(sizes)
+    return jnp.where(whole > 0, sizes + epsilon(X) ** 2 * whole, 1)
+
+
 def doubling(A: Array, Q: Array, Q_dual: Array | None = None, limit: int | None = None, blind: int = 0) -> Series:
     """Smith's iteration: each step doubles the number of terms. The first `blind` steps test nothing."""
 
-    def step(power: Array, X: Array, Y: Array | None) -> tuple[Array, Array, Array | None]:
-        return mm(power, power), X + congruence(power, X), None if Y is None else Y + congruence(T(power), Y)
+    def step(terms: _Terms) -> _Terms:
+        power, X, Y, envelope = terms
+        Y = None if Y is None else Y + congruence(T(power), Y)
+        return _Terms(mm(power, power), X + congruence(power, X), Y, jnp.maximum(envelope, power**2))
 
+    terms = _Terms(A, Q, Q_dual, jnp.zeros_like(A))
     for _ in range(blind):
-        A, Q, Q_dual = step(A, Q, Q_dual)
-    most = most_squarings(A)
-    if limit is None or limit >= most:
-        return _iterate(step, A, Q, Q_dual, most - blind, at_limit=Status.UNSTABLE)
-    return _iterate(step, A, Q, Q_dual, limit - blind, at_limit=Status.ITERATION_LIMIT)
+        terms = step(terms)
+    cut_short = limit is not None and limit < most_squarings(A)
+    terms, progress = _iterate(step, terms, Q, min(limit or _MOST_TERMS, most_squarings(A)) - blind)
+    steps = _two_to_the(progress.iterations + blind, A)
+    series = _series(terms, progress, steps, Status.ITERATION_LIMIT if cut_short else Status.INACCURATE)
+    # The blind steps can overflow on a matrix that is plainly unstable.
+    return series._replace(status=jnp.where(_size(A, 1.0) < 0, Status.UNSTABLE, series.status)) if blind else series
 
 
 def quick_doubling(A: Array, Q: Array, Q_dual: Array | None = None) -> Series:
@@ -52,83 +99,84 @@ def quick_doubling(A: Array, Q: Array, Q_dual: Array | None = None) -> Series:
 def fixed_point(A: Array, Q: Array, Q_dual: Array | None = None, limit: int | None = None) -> Series:
     """X ← A X Aᵀ + Q: each step adds one term."""
 
-    def step(power: Array, X: Array, Y: Array | None) -> tuple[Array, Array, Array | None]:
-        return mm(A, power), Q + congruence(A, X), None if Y is None else Q_dual + congruence(T(A), Y)  # type: ignore
+    def step(terms: _Terms) -> _Terms:
+        power, X, Y, envelope = terms
+        Y = None if Y is None or Q_dual is None else Q_dual + congruence(T(A), Y)
+        return _Terms(mm(A, power), Q + congruence(A, X), Y, jnp.maximum(envelope, power**2))
 
     # Its own powers would take the whole limit to expose a pole on the unit circle.
-    stable = is_stable(A)
-    series = _iterate(step, jnp.where(stable, A, jnp.nan), Q, Q_dual, limit or 100_000, Status.ITERATION_LIMIT)
-    return series._replace(status=first_of((~stable, Status.UNSTABLE), (True, series.status)))
+    status = stability(A)
+    start = _Terms(jnp.where(status == Status.OK, A, jnp.nan), Q, Q_dual, jnp.zeros_like(A))
+    terms, progress = _iterate(step, start, Q, limit or _MOST_TERMS)
+    series = _series(terms, progress, progress.iterations.astype(A.dtype), Status.ITERATION_LIMIT)
+    return series._replace(status=first_of((status != Status.OK, status), (True, series.status)))
 
 
-def refined(method: Method, A: Array, Q: Array, Q_dual: Array | None = None) -> Series:
-    """`method`, repeated on its own residual while that is above rounding, as it is for a far-from-normal A."""
-    eps = epsilon(A)
-
-    def improve(carry: tuple[Series, Array, Array, int]) -> tuple[Series, Array, Array, int]:
-        total, residual, _, count = carry
-        part = method(A, residual, None)
-        X = total.X + part.X
-        residual = Q + congruence(A, X) - X
-        rounding = norm(abs(X) + congruence(abs(A), abs(X)))
-        error = norm(residual) / jnp.maximum(rounding, jnp.finfo(A.dtype).tiny)
-        status = jnp.where(count == 0, part.status, total.status)
-        iterations = jnp.where(count == 0, part.iterations, total.iterations)
-        return Series(X, None, status, iterations), residual, jnp.where(status == Status.OK, error, 0), count + 1
-
-    zero = jnp.zeros(A.shape[2:], jnp.int32)
-    start = (Series(jnp.zeros_like(Q), None, zero, zero), Q, jnp.ones_like(A[0, 0]), 0)
-    series, _, error, _ = lax.while_loop(lambda c: jnp.any(c[2] > 16 * eps) & (c[3] < 6), improve, start)
-    status = first_of((series.status != Status.OK, series.status), (~(error <= eps**0.75), Status.INACCURATE))
-    return series._replace(status=status, dual=None if Q_dual is None else refined(method, T(A), Q_dual).X)
-
-
-def is_stable(A: Array) -> Array:
-    """Whether every eigenvalue of A lies inside the unit circle."""
-
-    def square(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        power = mm(carry[0], carry[0])
-        return power, _size(power, 1.0), carry[2] + 1
-
+def stability(A: Array) -> Array:
+    """OK if every eigenvalue of A lies inside the unit circle, UNSTABLE if not, and INACCURATE if in doubt."""
     A = lax.stop_gradient(A)
     # Any norm below 1 would do; a half keeps rounding from deciding.
-    _, size, _ = lax.while_loop(
-        lambda carry: jnp.any(carry[1] > 0.5) & (carry[2] < most_squarings(A)), square, (A, _size(A, 1.0), 0)
-    )
-    return size <= 0.5
+    small = 0.5
+
+    def square(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+        power, progress = state
+        power = mm(power, power)
+        return power, _advanced(progress, _size(power, 1.0), small)
+
+    start = _Progress(_size(A, 1.0), jnp.zeros_like(A[0, 0]), jnp.zeros(A.shape[2:], jnp.int32))
+    _, progress = loops.while_loop(lambda state: _unfinished(state[1], small, most_squarings(A)), square, (A, start))
+    sure = _is_sure(progress, _two_to_the(progress.iterations, A))
+    return first_of((~(sure & (progress.size <= small)), Status.INACCURATE), (progress.size < 0, Status.UNSTABLE))
+
+
+def _iterate(step: Callable[[_Terms], _Terms], terms: _Terms, Q: Array, limit: int) -> tuple[_Terms, _Progress]:
+    # A power counts as small only if it is small in the units that Q implies, too.
+    eps, scale = epsilon(Q), units(Q)
+    weights = 1 + scale[None] / scale[:, None]
+
+    def advance(state: tuple[_Terms, _Progress]) -> tuple[_Terms, _Progress]:
+        terms = step(state[0])
+        return terms, _advanced(state[1], _size(terms.power, weights), eps)
+
+    start = _Progress(_size(terms.power, weights), inner(terms.envelope, weights), jnp.zeros(Q.shape[2:], jnp.int32))
+    return loops.while_loop(lambda state: _unfinished(state[1], eps, limit), advance, (terms, start))
 
 
 def _size(power: Array, weights: Array | float) -> Array:
-    """A weighted squared norm of a power of A, or NaN once A is known to be unstable."""
-    size = inner(power * weights, power)
     # The trace sums the eigenvalues, so it exposes a large one long before the power overflows.
-    return jnp.where(abs(trace(power)) > power.shape[0] + 1, jnp.nan, size)
+    eigenvalues = abs(trace(power))
+    return jnp.where(eigenvalues > power.shape[0] + 1, -eigenvalues, inner(power * weights, power))
 
 
-def unit_weights(Q: Array) -> Array:
-    """Weights that make a power count as small only if it is small in the units that Q implies, too."""
-    scale = abs(diagonal(Q))
-    scale = scale / jnp.maximum(total(scale), jnp.finfo(Q.dtype).tiny) + epsilon(Q) ** 2
-    return 1 + scale[None] / scale[:, None]
+def _advanced(progress: _Progress, size: Array, small: float) -> _Progress:
+    active = progress.size > small
+    peak, iterations = jnp.maximum(progress.peak, progress.size), progress.iterations + active.astype(jnp.int32)
+    return _Progress(jnp.where(active, size, progress.size), peak, iterations)
 
 
-def _iterate(
-    step: Callable[[Array, Array, Array | None], tuple[Array, Array, Array | None]],
-    A: Array,
-    Q: Array,
-    Q_dual: Array | None,
-    limit: int,
-    at_limit: Status,
-) -> Series:
-    eps, weights = epsilon(A), unit_weights(Q)
+def _unfinished(progress: _Progress, small: float, limit: int) -> Array:
+    """NaN neither prolongs the loop nor counts as converged."""
+    return jnp.any((progress.size > small) & (progress.iterations < limit))
 
-    def advance(carry: tuple) -> tuple:
-        terms, size, iterations, count = carry
-        terms = step(*terms)
-        return terms, _size(terms[0], weights), iterations + (size > eps).astype(jnp.int32), count + 1
 
-    # A lane that has blown up has size NaN, which neither prolongs the loop nor counts as converged.
-    start = ((A, Q, Q_dual), _size(A, weights), jnp.zeros(A.shape[2:], jnp.int32), 0)
-    (_, X, Y), size, iterations, _ = lax.while_loop(lambda c: jnp.any(c[1] > eps) & (c[3] < limit), advance, start)
-    status = first_of((~jnp.isfinite(size), Status.UNSTABLE), (size > eps, at_limit), (~finite(X), Status.NOT_FINITE))
-    return Series(X, Y, status, iterations)
+def _is_sure(progress: _Progress, steps: Array) -> Array:
+    """Whether rounding is too slight to have decided. Growth that the trace accounts for does no harm."""
+    growth = 1 + progress.peak / jnp.maximum(-progress.size, 1)
+    return epsilon(steps) * steps * growth * jnp.sqrt(growth) < _DECAY * tolerances(steps).derivative
+
+
+def _series(terms: _Terms, progress: _Progress, steps: Array, at_limit: Status) -> Series:
+    size = progress.size
+    status = first_of(
+        ((size < 0) & _is_sure(progress, steps), Status.UNSTABLE),
+        (~((size >= 0) & (size < jnp.inf)), Status.INACCURATE),
+        (size > epsilon(size), at_limit),
+        (~finite(terms.X), Status.NOT_FINITE),
+    )
+    return Series(terms.X, terms.dual, status, progress.iterations, 1 + steps / _DECAY, terms.envelope)
+
+
+def _two_to_the(exponent: Array, like: Array) -> Array:
+    info = jnp.finfo(like.dtype)
+    bits = (exponent.astype(jnp.int64 if info.bits == 64 else jnp.int32) + (info.maxexp - 1)) << info.nmant
+    return lax.bitcast_convert_type(bits, like.dtype)

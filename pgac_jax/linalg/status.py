@@ -28,6 +28,12 @@ class Status(enum.IntEnum):
     FALLBACK = 11
     GAIN_KEPT = 12
     REFILLING = 13
+    NOT_STARTED = 14
+    OUTLIER = 15
+    STUCK_SENSOR = 16
+    MISMATCH = 17
+    HANDED_BACK = 18
+    UNCERTAIN = 19
 
     @property
     def message(self) -> str:
@@ -38,16 +44,22 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "ok",
     Status.NOT_FINITE: "a matrix holds NaN or infinity, or the solution overflows; check the inputs",
-    Status.UNSTABLE: "A, or the closed loop, has an eigenvalue on or outside the unit circle; it must be stable",
+    Status.UNSTABLE: (
+        "A, or the closed loop, has an eigenvalue on or outside the unit circle, to working precision; "
+        "it must be stable, so let that mode decay a little, as a discount does"
+    ),
     Status.ITERATION_LIMIT: "the iteration limit was reached; raise max_iterations or use method='doubling'",
-    Status.INACCURATE: f"the equation is too ill-conditioned for this precision; if it is float32, {FLOAT64_ADVICE}",
+    Status.INACCURATE: (
+        "the equation is too ill-conditioned for this precision: rounding its entries would change the answer. "
+        f"Use a better-conditioned realisation, such as a cascade of short sections; if it is float32, {FLOAT64_ADVICE}"
+    ),
     Status.NO_SOLUTION: (
-        "no stabilising solution was found; check that B reaches every unstable mode of A "
-        "and that the cost is bounded below"
+        "no stabilising solution was found; check that B reaches every mode of A that is not stable "
+        "and that the cost is bounded below, or use a discount"
     ),
     Status.MARGINAL: (
         "no stabilising solution: to working precision, the optimal loop has a pole on the unit circle; "
-        "give that mode some weight in Q"
+        "give that mode some weight in Q, or use a discount"
     ),
     Status.SINGULAR: "R + BᵀPB is singular, so the gain is not unique; give every input some weight in R",
     Status.BAD_SAMPLE: "the sample holds NaN, infinity or an absurdly large value and was ignored; check the sensors",
@@ -59,6 +71,18 @@ _MESSAGES = {
         "if this persists, raise probing or lower the step, and keep safeguard=True"
     ),
     Status.REFILLING: "learning waits until a bad sample or a gap has left the history of outputs",
+    Status.NOT_STARTED: "the offline data could not start the controller; call init outside jit to learn why",
+    Status.OUTLIER: "a reading was far from the model's forecast, which stood in for it; a lasting change will pass",
+    Status.STUCK_SENSOR: "a reading stands still where it should move, and the forecast stands in; check the sensor",
+    Status.MISMATCH: (
+        "the model has stopped explaining the data, as after a load or a change of the plant; "
+        "if this lasts, check the rig, or lower forgetting"
+    ),
+    Status.HANDED_BACK: "the fall-back is in force, because the learnt loop is not yet probably stable or the state grew",
+    Status.UNCERTAIN: (
+        "the model's steady-state gain is too uncertain to invert, so offsets are removed more slowly; "
+        "record longer, slower changes of the inputs"
+    ),
 }
 
 
@@ -88,7 +112,10 @@ class Outcome(eqx.Module):
         if failed.size == 0:
             return Status.OK.message
         where = f"{failed.size} of {codes.size} failed, first number {failed[0]}: " if codes.size > 1 else ""
-        return where + Status(codes[failed[0]]).message
+        return where + self._explain(Status(codes[failed[0]]))
+
+    def _explain(self, status: Status) -> str:
+        return status.message
 
     def check(self) -> Self:
         """Return the result, or raise `ArithmeticError` with the message. Call it outside `jit`."""

@@ -4,16 +4,22 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from ..linalg import inputs
-from ..linalg.batching import choose, where_needed
+from ..linalg import inputs, loops, twofold
+from ..linalg.accuracy import tolerances
+from ..linalg.effort import is_inaccurate, with_least_effort
+from ..linalg.equation import Equation, checked_equation
 from ..linalg.factor import invert_definite
 from ..linalg.inputs import Numbers
-from ..linalg.riccati import checked_equation
-from ..linalg.riccati_iteration import Equation
-from ..linalg.series import doubling, is_stable, refined
+from ..linalg.kernels import identity, mm, relative_norm
+from ..linalg.lyapunov import anchored
+from ..linalg.series import doubling
+from ..linalg.twofold import Twofold
 from .evaluation import evaluate, regularize
+
+_CORRECTIONS = 4  # of Φ⁻¹; each gains at least three digits
 
 
 def lqr_cost(K: Numbers, A: Numbers, B: Numbers, Q: Numbers, R: Numbers) -> Array:
@@ -43,24 +49,44 @@ def regularized_gradient(
     return _quantity("gradient", *inputs.floats(K=K, A=A, B=B, Q=Q, R=R, Phi=Phi, regularization=regularization))
 
 
-@jax.jit(static_argnums=0)
-def _quantity(
-    name: str, K: Array, A: Array, B: Array, Q: Array, R: Array, Phi: Array | None = None, weight: Array | None = None
-) -> Array:
-    model = checked_equation(A, B, Q, R)
+def _quantity(name: str, *matrices: Array) -> Array:
+    return with_least_effort(partial(_compute, name, matrices), is_doubtful, matrices)[0]
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def _compute(name: str, matrices: tuple[Array, ...], thorough: bool) -> tuple[Array, Array]:
+    K, A, B, Q, R, *penalty = matrices
+    model, low = checked_equation(A, B, Q, R), None
     n, m = model.B.shape
-    if Phi is not None and weight is not None:
-        inverse = invert_definite(inputs.shaped("Phi", Phi, (m + n, m + n), "the covariance of [u; x]"))
-        model = regularize(model, inputs.shaped("regularization", weight, (), "one number") * inverse)
-    return checked_quantity(name, model, inputs.gain_matrix("K", K, n, m))
+    if penalty:
+        Phi = inputs.shaped("Phi", penalty[0], (m + n, m + n), "the covariance of [u; x]")
+        model, low = _regularized(model, Phi, inputs.shaped("regularization", penalty[1], (), "one number"))
+    return checked_quantity(name, model, low, inputs.gain_matrix("K", K, n, m), thorough)
 
 
-def checked_quantity(name: str, model: Equation, K: Array) -> Array:
-    """The cost or the gradient at full accuracy. Only instability gives +∞; any other failure gives NaN."""
-    valid = jnp.stack([jnp.isfinite(M).all() for M in (*model, K)]).all()
-    model, K = choose(valid, (model, K), jax.tree.map(jnp.zeros_like, (model, K)))
-    evaluation = evaluate(model, K, partial(refined, doubling))
-    if name == "gradient":
-        return jnp.where(valid & evaluation.stable, evaluation.gradient, jnp.nan)
-    unsolved = where_needed(~evaluation.stable, lambda: is_stable(model.closed_loop(K)), jnp.asarray(False))
-    return jnp.where(valid & ~unsolved, evaluation.cost, jnp.nan)
+def _regularized(model: Equation, Phi: Array, strength: Array) -> tuple[Equation, Equation]:
+    """The regularised model, and what rounding took from it: much, if Φ is nearly singular."""
+    inverse = invert_definite(Phi)
+    regularized = regularize(model, strength * inverse)
+    model, Phi, strength, inverse = lax.stop_gradient((model, Phi, strength, inverse))
+
+    def correct(exact: Twofold, _: Array) -> tuple[Twofold, Array]:
+        change = mm(inverse, twofold.exact(identity(Phi)).minus(twofold.product(Phi, exact)).high)
+        return exact.plus(change), relative_norm(change, inverse)
+
+    exact, changes = loops.scan(correct, twofold.exact(inverse), jnp.arange(_CORRECTIONS))
+    penalty = twofold.times(exact, jnp.where(changes[0] < tolerances(Phi).derivative, strength, jnp.nan))
+    zero = jax.tree.map(jnp.zeros_like, model)
+    parts = zip(model, *(regularize(zero, half) for half in penalty), strict=True)
+    high, low = zip(*(Twofold(high, low).plus(M) for M, high, low in parts), strict=True)
+    return anchored(Equation(*high), regularized), Equation(*low)
+
+
+def checked_quantity(name: str, model: Equation, low: Equation | None, K: Array, thorough: bool) -> tuple[Array, Array]:
+    """The cost or the gradient, and its status. Only instability gives +∞; any other failure gives NaN."""
+    at = evaluate(model, K, thorough, tolerance=tolerances(K).plain, method=doubling, low=low)
+    return jnp.where(at.stable, at.gradient, jnp.nan) if name == "gradient" else at.cost, at.status
+
+
+def is_doubtful(result: tuple[Array, Array]) -> Array:
+    return is_inaccurate(result[1])

@@ -3,16 +3,21 @@
 Φ = D Dᵀ / t for the data D = [U; X]; its block rows are Ū and X̄₀. X̄₁ = X₁ Dᵀ / t.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from ..linalg import inputs
+from ..linalg import inputs, twofold
+from ..linalg.effort import with_least_effort
+from ..linalg.equation import checked_equation
 from ..linalg.factor import orthogonalize
 from ..linalg.inputs import Numbers
-from ..linalg.kernels import T, congruence
-from ..linalg.riccati import checked_equation
-from .cost import checked_quantity
+from ..linalg.kernels import T, congruence, symmetric
+from ..linalg.lyapunov import anchored
+from .cost import checked_quantity, is_doubtful
 
 
 def covariance_cost(
@@ -39,15 +44,24 @@ def covariance_projection(Phi: Numbers, states: int) -> Array:
     return orthogonalize(columns, states)[1][:, states:]
 
 
-@jax.jit(static_argnums=0)
-def _quantity(name: str, V: Array, Phi: Array, X1: Array, Q: Array, R: Array, weight: Array) -> Array:
+def _quantity(name: str, *matrices: Array) -> Array:
+    return with_least_effort(partial(_compute, name, matrices), is_doubtful, matrices)[0]
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def _compute(name: str, matrices: tuple[Array, ...], thorough: bool) -> tuple[Array, Array]:
+    V, Phi, X1, Q, R, weight = matrices
     Phi = inputs.square("Phi", Phi)
     size = Phi.shape[0]
     if X1.ndim != 2 or X1.shape[1] != size or X1.shape[0] >= size:
         raise ValueError(f"X1 must have shape (n, m + n), but has shape {X1.shape} where Phi has shape {Phi.shape}")
     n = X1.shape[0]
-    H = congruence(T(Phi[:-n]), inputs.weight_matrix("R", R, size - n))
-    H += inputs.shaped("regularization", weight, (), "one number") * Phi
+    R, weight = symmetric(inputs.weight_matrix("R", R, size - n)), inputs.shaped("regularization", weight, (), "one number")
+    H = congruence(T(Phi[:-n]), R) + weight * symmetric(Phi)
+    # V is as large as Φ⁻¹, so VᵀHV cancels, and H must keep what rounding would take from it.
+    Phi, R, weight = lax.stop_gradient((Phi, R, weight))
+    exact = twofold.product(T(Phi[:-n]), twofold.product(R, Phi[:-n])).plus(twofold.times(symmetric(Phi), weight))
     # J is the LQR cost of the gain V on the plant (0, X̄₁) with the input weight H.
-    model = checked_equation(jnp.zeros((n, n), X1.dtype), X1, Q, H)
-    return checked_quantity(name, model, inputs.shaped("V", V, (size, n), "the shape of [K; I]"))
+    model = checked_equation(jnp.zeros((n, n), X1.dtype), X1, Q, H)._replace(R=anchored(exact.high, H))
+    low = jax.tree.map(jnp.zeros_like, model)._replace(R=exact.low)
+    return checked_quantity(name, model, low, inputs.shaped("V", V, (size, n), "the shape of [K; I]"), thorough)

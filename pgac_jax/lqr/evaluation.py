@@ -2,53 +2,78 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..linalg.kernels import T, identity, mm, trace
-from ..linalg.lyapunov import lyapunov
-from ..linalg.riccati_iteration import Equation
+from ..linalg.accuracy import tolerances
+from ..linalg.equation import Equation
+from ..linalg.kernels import mm, trace
+from ..linalg.lyapunov import cost_to_go
 from ..linalg.series import Method, quick_doubling
+from ..linalg.solution import Local
 from ..linalg.status import Status
 
 
 class Evaluation(eqx.Module):
-    """P = stage weight + FᵀPF and Σ = I + FΣFᵀ, for F = A + B K. Both are zero where F is unstable."""
+    """P = stage weight + FᵀPF and Σ = I + FΣFᵀ, for F = A + B K. Both are zero unless the status is OK.
+
+    Products that would cancel on a far-from-normal loop are formed in the `local` basis.
+    """
 
     model: Equation
     K: Float[Array, "m n *lanes"]
     P: Float[Array, "n n *lanes"]
-    Sigma: Float[Array, "n n *lanes"]
-    stable: Bool[Array, "*lanes"]
+    status: Array
+    local: Local
+    local_Sigma: Float[Array, "n n *lanes"]
+
+    @property
+    def stable(self) -> Array:
+        return self.status == Status.OK
+
+    @property
+    def Sigma(self) -> Array:
+        return self.local.basis.given_covariance(self.local_Sigma)
 
     @property
     def curvature(self) -> Array:
         """R + BᵀPB."""
-        return self.model.curvature(self.P)
+        return jnp.where(self.stable, self.local.model.curvature(self.local.P), self.model.R)
+
+    @property
+    def local_E(self) -> Array:
+        return self.local.model.slope(self.local.P, self.local.K)
 
     @property
     def E(self) -> Array:
         """R K + Sᵀ + BᵀPF, which is half the natural gradient."""
-        _, B, _, R, S = self.model
-        return mm(R, self.K) + T(S) + mm(mm(T(B), self.P), self.model.closed_loop(self.K))
+        return self.local.basis.given_gain(self.local_E)
 
     @property
     def cost(self) -> Array:
-        """tr P, or +∞ where the gain does not stabilise."""
-        return jnp.where(self.stable, trace(self.P), jnp.inf)
+        """tr P; +∞ where the gain does not stabilise, and NaN after any other failure."""
+        return jnp.where(self.stable, trace(self.P), jnp.where(self.status == Status.UNSTABLE, jnp.inf, jnp.nan))
 
     @property
     def gradient(self) -> Array:
         """2 E Σ."""
-        return 2 * mm(self.E, self.Sigma)
+        return 2 * self.local.basis.given_gradient(mm(self.local_E, self.local_Sigma))
 
 
-def evaluate(model: Equation, K: Array, method: Method = quick_doubling) -> Evaluation:
-    """P and Σ share one loop, from which the compiler drops Σ if nothing reads it."""
-    F = model.closed_loop(K)
-    weight = jnp.broadcast_to(model.stage_weight(K), F.shape)
-    series = lyapunov(T(F), weight, jnp.broadcast_to(identity(F), F.shape), method)
-    assert series.dual is not None
-    return Evaluation(model, K, series.X, series.dual, series.status == Status.OK)
+def evaluate(
+    model: Equation,
+    K: Array,
+    thorough: bool = True,
+    *,
+    tolerance: float | None = None,
+    method: Method = quick_doubling,
+    low: Equation | None = None,
+    wanted: Array | bool = True,
+) -> Evaluation:
+    """The arguments are those of `cost_to_go`. The default tolerance is that of a controller's step."""
+    tolerance = tolerance or tolerances(K).step
+    found = cost_to_go(model, K, tolerance=tolerance, thorough=thorough, method=method, low=low, wanted=wanted)
+    assert found.local is not None and found.Sigma is not None
+    return Evaluation(model, K, found.P, found.status, found.local, found.Sigma)
 
 
 def regularize(model: Equation, penalty: Array) -> Equation:

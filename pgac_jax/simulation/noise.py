@@ -64,21 +64,6 @@ def _quantile_polynomial() -> tuple[list[float], list[float]]:
     return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist(), [float(value) for value in series.mapparms()]
 
 
-def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
-    """The hash behind `jax.random`: Threefry-2x32 with 20 rounds (Salmon et al., 2011).
-
-    JAX's own runs as a loop on the CPU, where it took as long as the rest of a step. This fuses into one kernel.
-    """
-    keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
-    x0, x1 = x0 + key0, x1 + key1
-    for group in range(1, 6):
-        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            x0 = x0 + x1
-            x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
-        x0, x1 = x0 + keys[group % 3], x1 + keys[(group + 1) % 3] + group
-    return x0, x1
-
-
 def draw_custom(plant: Plant, key: PRNGKeyArray, previous: Array, t: Array) -> Array:
     """The next value of the plant's own noise."""
 

@@ -1,0 +1,50 @@
+"""Random keys as two plain words, which lanes, saved states and every version of JAX handle alike."""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from ..linalg.batching import per_lane
+from ..linalg.loops import is_key
+
+Words: TypeAlias = UInt32[Array, "2 *lanes"]
+
+# Streams of a trial's key. The noise of the inputs, states and sensors counts its own up from 0.
+ACTING, STARTING, STEPPING = 2**32 - 1, 2**32 - 2, 2**32 - 3
+
+
+def key_words(key: PRNGKeyArray | None) -> Words:
+    """The words of a key, or of an array of keys with one in each lane. No key counts as key 0."""
+    if key is None:
+        return jnp.zeros(2, jnp.uint32)
+    if not is_key(key):
+        return key[:2]
+    return per_lane(lambda key: jax.random.key_data(key)[:2], key.ndim)(key)
+
+
+def derived(words: Words, stream: int, count: Array | int = 0) -> Words:
+    return jnp.stack(threefry(words[0], words[1], jnp.asarray(count, jnp.uint32), jnp.asarray(np.uint32(stream))))
+
+
+def as_key(words: UInt32[Array, "2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    """The hash behind `jax.random`: Threefry-2x32 with 20 rounds (Salmon et al., 2011).
+
+    JAX's own runs as a loop on the CPU, where it took as long as the rest of a step. This fuses into one kernel.
+    """
+    keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    x0, x1 = x0 + key0, x1 + key1
+    for group in range(1, 6):
+        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x0 = x0 + x1
+            x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
+        x0, x1 = x0 + keys[group % 3], x1 + keys[(group + 1) % 3] + group
+    return x0, x1
+
+

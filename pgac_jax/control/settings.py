@@ -1,0 +1,105 @@
+"""How numbers and functions are held in a controller or a plant, and read in any layout."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..linalg import inputs
+from ..linalg.batching import per_lane
+from ..linalg.inputs import Numbers
+from ..linalg.kernels import lift
+
+
+class Laned(eqx.Module):
+    """A setting that differs from lane to lane, as under `vmap` or in a family of plants. Read it with `over_lanes`."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+
+def over_lanes(function: Callable[..., Any], lanes: int, settings: PyTree, *signals: PyTree) -> Any:
+    """`function(settings, *signals)`, written for one trial, in that many lanes. Signals have lanes; settings may."""
+    leaves, structure = jax.tree.flatten(settings, lambda leaf: isinstance(leaf, Laned))
+    axes = [-1 if isinstance(leaf, Laned) else None for leaf in leaves]
+    if -1 in axes:
+        values = [leaf.values if axis else leaf for leaf, axis in zip(leaves, axes, strict=True)]
+        each = jax.vmap(lambda values, signals: function(jax.tree.unflatten(structure, values), *signals), (axes, -1), -1)
+        return each(values, signals)
+    if jax.tree.leaves(signals):
+        return per_lane(lambda *signals: function(settings, *signals), lanes)(*signals)
+    return jax.tree.map(lambda value: lift(value, value.ndim + lanes), function(settings, *signals))
+
+
+def vector_like(setting: Array, like: Array) -> Array:
+    """A number or a vector, with the entries and the dtype of the vector `like`, and ready for its lanes."""
+    return over_lanes(lambda value: jnp.broadcast_to(value, like.shape[:1]).astype(like.dtype), like.ndim - 1, setting)
+
+
+class Held(eqx.Module):
+    """Any object as a PyTree of arrays: its arrays and floats stay traceable, and the rest of it is static."""
+
+    numbers: list[Any]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, value: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(value)
+        traced = [eqx.is_array(leaf) or isinstance(leaf, float) for leaf in leaves]
+        self.numbers = [leaf if is_traced else None for leaf, is_traced in zip(leaves, traced, strict=True)]
+        self.others = tuple(None if is_traced else leaf for leaf, is_traced in zip(leaves, traced, strict=True))
+
+    @property
+    def value(self) -> Any:
+        pairs = zip(self.numbers, self.others, strict=True)
+        return jax.tree.unflatten(self.structure, [number if other is None else other for number, other in pairs])
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.value(*arguments)
+
+
+def as_tree(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable as a PyTree of arrays, so that the module around it passes through `jit` and `grad`."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, but got {function!r}")
+    return function if all(map(eqx.is_array_like, jax.tree.leaves(function))) else Held(function)
+
+
+def numbers(name: str, value: Numbers, vector: bool = False) -> Array:
+    """A number, or optionally a vector, that is finite and not negative."""
+    array = inputs.real_array(name, value)
+    if array.ndim > vector:
+        advice = "a number or a vector" if vector else "a single number; use jax.vmap to try several"
+        raise ValueError(f"{name} has shape {array.shape}, but must be {advice}")
+    if inputs.is_concrete(array) and not np.all(np.isfinite(array) & (np.asarray(array) >= 0)):
+        raise ValueError(f"{name} must be finite and not negative, but got {array}; pass zero or a positive number")
+    return stored(array)
+
+
+def share(name: str, value: Numbers) -> Array:
+    """A number from 0 to 1."""
+    number = numbers(name, value)
+    if inputs.is_concrete(number) and np.asarray(number) > 1:
+        raise ValueError(f"{name} must be between 0 and 1, but got {value}")
+    return number
+
+
+def stored(array: inputs.AnyArray) -> Array:
+    """One dtype for 1, 1.0 and np.float32(1), so that changing a number recompiles nothing."""
+    return inputs.on_device(array, inputs.float_dtype())
+
+
+def require_entries(name: str, shape: tuple[int, ...], size: int, each: str) -> None:
+    if shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a number or have {size} entries, one per {each}, but has shape {shape}")

@@ -1,0 +1,32 @@
+"""Why a controller cannot start, in words."""
+
+import numpy as np
+
+from ..linalg import inputs
+from ..linalg.inputs import AnyArray
+from ..linalg.status import FLOAT64_ADVICE, Status
+
+
+def start_failure(status: Status, dtype: np.dtype) -> str:
+    if status != Status.LOW_EXCITATION:
+        return f"the model fitted to the data has no Riccati gain, so pass a gain or more data: {status.message}"
+    coarse = f"; float32 may be too coarse for these data, so {FLOAT64_ADVICE}" if dtype == np.float32 else ""
+    return (
+        "the offline data are not exciting: to working precision, some input or state is zero or a combination "
+        "of the others. Add independent noise to every input, and on an unstable plant record in short runs "
+        f"or under a stabilising gain{coarse}"
+    )
+
+
+def check_sign(gain: AnyArray, A: AnyArray, B: AnyArray, model: str) -> None:
+    if not inputs.is_concrete(gain, A, B):
+        return
+    feedback = np.asarray(B) @ np.asarray(gain)
+    plus, minus = (abs(np.linalg.eigvals(np.asarray(A) + sign * feedback)).max() for sign in (1, -1))
+    if minus < 1 <= plus:
+        raise ValueError(
+            f"gain does not stabilise {model}, but its negative does. The sign here is u = +K x, "
+            "where python-control and MATLAB use u = -K x: pass -gain"
+        )
+
+

@@ -1,0 +1,18 @@
+"""What `ok` promises, in each precision."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array
+
+
+class Tolerances(NamedTuple):
+    """Relative errors."""
+
+    value: float  # of a solution
+    derivative: float  # of its derivatives
+    step: float  # up to which a controller's step trusts plain doubling
+    plain: float  # up to which a solver does, where a little more work would give nearly every digit
+
+
+def tolerances(like: Array) -> Tolerances:
+    return Tolerances(1e-5, 1e-3, 1e-6, 1e-10) if like.dtype.itemsize == 8 else Tolerances(1e-2, 5e-2, 1e-2, 1e-3)

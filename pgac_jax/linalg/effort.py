@@ -1,0 +1,34 @@
+"""Compiling the thorough solvers only when a problem asks for them."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .inputs import is_concrete
+from .status import Status
+
+Result = TypeVar("Result")
+
+
+def with_least_effort(compute: Callable[[bool], Result], doubtful: Callable[[Result], ArrayLike], on: PyTree) -> Result:
+    """`compute(thorough=False)` if the numbers in `on` can be read now and leave no doubt, else `compute(True)`."""
+    if is_concrete(on) or _is_eager(on):
+        result = compute(False)
+        doubt = doubtful(result)
+        if is_concrete(doubt) and not np.any(doubt):
+            return result
+    return compute(True)
+
+
+def is_inaccurate(status: Array) -> Array | np.ndarray:
+    """On the host where it can be, because a JAX operation takes as long as a small solve."""
+    return (np.asarray(status) if is_concrete(status) else status) == Status.INACCURATE.value
+
+
+def _is_eager(tree: PyTree) -> bool:
+    """Under `grad` alone the values are known, unlike under `jit` or `vmap`."""
+    return all(is_concrete(lax.stop_gradient(leaf)) for leaf in jax.tree.leaves(tree) if not is_concrete(leaf))

@@ -1,0 +1,99 @@
+"""Lyapunov and Riccati equations in 150 digits, and families of hard ones."""
+
+import decimal
+
+import numpy as np
+import scipy.signal
+
+decimal.setcontext(decimal.Context(prec=150, Emax=10**6, Emin=-(10**6)))
+TINY = decimal.Decimal(10) ** -90
+
+
+def exact(M):
+    return np.vectorize(lambda x: decimal.Decimal(float(x)), [object])(np.atleast_2d(M))
+
+
+def solve(A, B):
+    M, n = np.hstack([A, B]), len(A)
+    for k in range(n):
+        pivot = k + int(np.argmax(abs(M[k:, k])))
+        M[[k, pivot]] = M[[pivot, k]]
+        row = M[k] / M[k, k]
+        M = M - np.outer(M[:, k], row)
+        M[k] = row
+    return M[:, n:]
+
+
+def lyapunov(A, Q):
+    """X = A X Aᵀ + Q, or None unless A is stable."""
+    for _ in range(70):
+        A, Q = A @ A, Q + A @ Q @ A.T
+        if abs(A).max() < TINY:
+            return Q
+        if abs(A).max() > 1 / TINY:
+            break
+    return None
+
+
+def riccati(A, B, Q, R):
+    """P and K, or None. Doubling from a small terminal cost."""
+    eye = exact(np.eye(len(A)))
+    end = eye * (abs(Q).max() or 1) / 10**30
+    K = -solve(R + B.T @ end @ B, B.T @ end @ A)
+    F, G = A + B @ K, B @ solve(R + B.T @ end @ B, B.T)
+    H = Q + K.T @ R @ K + F.T @ end @ F - end
+    for _ in range(70):
+        WF, WG = np.hsplit(solve(eye + G @ H, np.hstack([F, G])), 2)
+        F, G, H = F @ WF, G + F @ WG @ F.T, H + F.T @ H @ WF
+        if abs(F).max() < TINY:
+            P = H + end
+            return P, -solve(R + B.T @ P @ B, B.T @ P @ A)
+        if abs(F).max() > 1 / TINY:
+            break
+    return None
+
+
+def policy(K, A, B, Q, R):
+    """P, and the gradients of tr P in K, A, B, Q and R; or None."""
+    F = A + B @ K
+    P, Sigma = lyapunov(F.T, Q + K.T @ R @ K), lyapunov(F, exact(np.eye(len(A))))
+    if P is None or Sigma is None:
+        return None
+    in_A = 2 * P @ F @ Sigma
+    return P, (2 * R @ K @ Sigma + B.T @ in_A, in_A, in_A @ K.T, Sigma, K @ Sigma @ K.T)
+
+
+def error(value, right):
+    size = (right * right).sum().sqrt()
+    return float(((exact(value) - right) ** 2).sum().sqrt() / (size or 1)) if np.isfinite(value).all() else np.inf
+
+
+def companion(poles):
+    A = np.eye(len(poles), k=-1)
+    A[0] = -np.poly(poles)[1:].real
+    return A
+
+
+def hard_plant(family, n, rng):
+    """A, B with one input, and C. Draws range from mild to near the limit of float64."""
+    reach = 10 ** (-rng.uniform(2, 11) / n)
+    B, C = np.eye(n, 1), np.eye(1, n, n - 1)
+    if family in ("low-pass", "high-pass"):
+        kind, cutoff = family.replace("-", ""), max(reach / 2, 1e-5)
+        design = scipy.signal.butter(n, cutoff, kind) if rng.integers(2) else scipy.signal.cheby1(n, 1, cutoff, kind)
+        A = companion(np.zeros(n))
+        A[0] = -design[1][1:]
+        return A, B, (design[0][1:] - design[0][0] * design[1][1:])[None]
+    if family == "repeated poles":
+        return companion(np.full(n, rng.choice([-1, 1]) * (1 - reach))), B, C
+    if family == "seasonal":
+        roots = (1 - reach**3) * np.exp(2j * np.pi * np.arange(3) / 3)
+        return companion([*np.tile(roots, n // 3), *np.zeros(n % 3)]), B, C
+    if family == "unit root":
+        return companion([1, *rng.uniform(0, 0.99, n - 1)]), B, C
+    A = rng.normal(size=(n, n))
+    if family == "strongly unstable":
+        return A * rng.uniform(1.5, 9) / abs(np.linalg.eigvals(A)).max(), rng.normal(size=(n, 1)), np.eye(n)
+    unit = 10 ** rng.uniform(-4, 4, n)
+    A *= (1 - 10 ** -rng.uniform(0.3, 6)) / abs(np.linalg.eigvals(A)).max()
+    return unit[:, None] * A / unit, unit[:, None] * rng.normal(size=(n, 1)), rng.normal(size=(2, n)) / unit
