@@ -14,7 +14,8 @@ from ..control.state import State
 from ..estimation.history import history_size
 from ..estimation.transitions import Batch
 from ..linalg.status import FLOAT64_ADVICE
-from .atomic import PathLike, replacing
+from .arrays import write_arrays
+from .atomic import PathLike
 
 FORMAT = 1
 _KIND = "pgac_jax state"
@@ -28,8 +29,7 @@ def save_state(path: PathLike, state: State) -> None:
         raise TypeError(f"state must come from a controller's init or update, but got {type(state).__name__}")
     header = {"kind": _KIND, "format": FORMAT, "controller": state._origin}
     arrays: Any = {name: jax.random.key_data(leaf) if _is_key(leaf) else leaf for name, leaf in _named(state).items()}
-    with replacing(path) as file:
-        np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
+    write_arrays(path, {"header": json.dumps(header), **arrays})
 
 
 def load_state(path: PathLike, controller: Controller[S]) -> S:

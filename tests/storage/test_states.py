@@ -20,7 +20,7 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "rule", [None, optax.chain(optax.add_noise(0.1, 0.5, key=0), optax.adam(0.01))], ids=["default", "optax"]
+    "rule", [None, optax.chain(optax.add_noise(0.1, 0.5, 0), optax.adam(0.01))], ids=["default", "optax"]
 )
 def test_a_loaded_run_continues_bit_for_bit(tmp_path, rule):
     controller, stream = pg.AdaptiveLQR(Q, R, rule), list(zip(*samples(6, seed=1), strict=True))
