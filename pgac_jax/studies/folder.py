@@ -10,18 +10,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from ..engine.runner import Arrays
-from ..storage.atomic import PARTIAL, PathLike, replacing, to_json, write_text
+from ..storage.arrays import write_arrays
+from ..storage.atomic import PARTIAL, PathLike, to_json, write_text
+from ..storage.locks import LOCK, locking
 from ..version import __version__
 
 FORMAT = 1
 _KIND = "pgac_jax study"
 _MANIFEST = "study.json"
-_LOCK = ".lock"
-_CLUTTER = (_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
+_CLUTTER = (LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 class StudyFolder:
@@ -65,11 +65,6 @@ class StudyFolder:
                 yield start, min(stop, trials), arrays
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    with replacing(path) as file:
-        np.savez(file, allow_pickle=False, **arrays)
-
-
 @contextlib.contextmanager
 def claim(path: PathLike, identity: dict[str, Any], trials: int, names: list[str]) -> Iterator[StudyFolder]:
     """The folder, locked for this run. One that is foreign or busy raises, and stays as it is."""
@@ -78,21 +73,14 @@ def claim(path: PathLike, identity: dict[str, Any], trials: int, names: list[str
         raise ValueError(f"{folder} is a file; give a folder for the results")
     _manifest(folder, identity)
     folder.mkdir(parents=True, exist_ok=True)
-    # The system releases this lock when its holder dies, so a killed run leaves no stale one.
-    lock = filelock.FileLock(folder / _LOCK, blocking=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise ValueError(f"another run is writing {folder}; wait for it, or choose another folder") from None
-    try:
+    with locking(folder) as locked:
         used = _manifest(folder, identity).get("versions", [])
-        for leftover in folder.rglob(f".*{PARTIAL}"):
-            leftover.unlink()
+        if locked:  # or they might be another run's
+            for leftover in folder.rglob(f".*{PARTIAL}"):
+                leftover.unlink(missing_ok=True)
         manifest = {"kind": _KIND, "format": FORMAT, "trials": trials, "names": names, "settings": identity}
         write_text(folder / _MANIFEST, to_json(manifest | {"versions": used + [versions()] * (versions() not in used)}))
         yield StudyFolder(folder)
-    finally:
-        lock.release()
 
 
 def _manifest(folder: Path, identity: dict[str, Any]) -> dict[str, Any]:

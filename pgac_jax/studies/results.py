@@ -11,9 +11,10 @@ from ..display import figures
 from ..display.tables import percent, quantile, share_with_interval, table
 from ..display.text import printable
 from ..engine.monte_carlo import Experiment, Study
+from ..storage.arrays import write_arrays
 from ..storage.atomic import write_text
 from ..storage.figure_files import save_figure
-from .folder import StudyFolder, write_arrays
+from .folder import StudyFolder
 from .study_file import StudyFile, spelt
 
 Row: TypeAlias = dict[str, Any]
