@@ -1,5 +1,7 @@
 """What the figures share. Matplotlib is imported on first use, and no global setting changes."""
 
+import functools
+import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,12 +26,20 @@ def new_figure(
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
+    # A notebook learns to draw figures only once pyplot has made one, but it asks any object for this method.
+    vars(figure)["_repr_png_"] = functools.partial(_as_png, figure)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for panel in axes.flat:
         panel.grid(color="0.9", linewidth=0.6)
         panel.set_axisbelow(True)
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def _as_png(figure: "Figure") -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
+    return image.getvalue()
 
 
 def style(index: int) -> dict[str, Any]:

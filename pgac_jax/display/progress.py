@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 
 _QUIET_SECONDS = 2.0
 _LINE_SECONDS = 10.0
+# Standard error may be None (as under pythonw), a partial stand-in, closed or a broken pipe. The work goes on.
+_UNUSABLE = (AttributeError, ValueError, OSError)
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, total: int, enabled: bool = True, unit: str = "trials") -> Iterator[Callable[[int], None]]:
     """Yields `advance(count)`. Short work shows nothing, and a log file gets a line now and then instead of a bar."""
-    stream = sys.stderr
-    live = stream.isatty() or "ipykernel" in sys.modules
+    live = _is_terminal() or "ipykernel" in sys.modules
     done, due, shown = 0, time.monotonic() + _QUIET_SECONDS, False
     first: tuple[float, int] | None = None
 
@@ -27,11 +28,23 @@ def progress_bar(label: str, total: int, enabled: bool = True, unit: str = "tria
             line = f"{label} [{'#' * filled:<20}] {done:,}/{total:,} {unit}"
             if done > first[1]:
                 line += f", {(now - first[0]) * (total - done) / (done - first[1]):.0f} s left"
-            print(f"\r{line}   " if live else line, end="" if live else "\n", file=stream, flush=True)
+            _show(f"\r{line}   " if live else f"{line}\n")
             due, shown = now + (0.1 if live else _LINE_SECONDS), True
 
     try:
         yield advance
     finally:
         if shown and live:
-            print(file=stream)
+            _show("\n")
+
+
+def _is_terminal() -> bool:
+    with contextlib.suppress(*_UNUSABLE):
+        return sys.stderr.isatty()
+    return False
+
+
+def _show(text: str) -> None:
+    with contextlib.suppress(*_UNUSABLE):
+        sys.stderr.write(text)
+        sys.stderr.flush()

@@ -1,6 +1,7 @@
 """Closed-form gradients against three references that do not use their formulas."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ REFERENCES = ("implicit", "unrolled", "differences")
 _DOUBLINGS = 30
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class GradientCheck:
     """Relative errors as `errors[gradient][reference]`, and each reference's tolerance. Print it for a table."""
 
@@ -39,14 +40,14 @@ class GradientCheck:
     def _rows(self) -> list[list[str]]:
         return [
             [
-                name,
+                name.replace("∇", "grad ").replace("Π", "projected"),  # ASCII, which every console can print
                 *(f"{row[key]:.1e}" if key in row else "-" for key in REFERENCES),
                 "ok" if self._agrees(name) else "MISMATCH",
             ]
             for name, row in self.errors.items()
         ]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return table(["gradient", *REFERENCES, "verdict"], self._rows())
 
 
@@ -162,7 +163,7 @@ _REGULARIZED = _Cost(regularized_cost, _unrolled_regularized)
 _COVARIANCE = _Cost(covariance_cost, _unrolled_covariance)
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _autodiff(cost: _Cost, point: Array, others: tuple) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
         return jax.grad(cost.public)(point, *others), jax.grad(cost.unrolled)(point, *others)

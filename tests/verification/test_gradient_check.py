@@ -14,7 +14,8 @@ def gradient(K, A, B, Q, R, sign=1):
 
 def test_every_closed_form_agrees_with_every_reference():
     check = pg.gradcheck(A, B, Q, R)
-    assert check.ok and len(check.errors) == 4
+    assert check.ok and list(check.errors) == ["∇C", "regularised ∇C", "∇J", "Π ∇J"]
+    assert f"{check} {check!r}".isascii() and "projected grad J" in str(check)
     for errors in check.errors.values():
         assert max(errors["implicit"], errors["unrolled"]) < 1e-10 and errors["differences"] < 1e-6
 
