@@ -96,10 +96,21 @@ class LinearPlant(Plant):
     def from_statespace(
         cls, system: Any, noise_std: Numbers = 1.0, *, sensor_std: Numbers | None = None
     ) -> "LinearPlant":
-        """The plant of a discrete python-control `StateSpace`."""
+        """The plant of a discrete python-control `StateSpace`.
+
+        Args:
+            system: its `dt` is a sample time, True, or None, which leaves the time base open and is taken as discrete.
+            noise_std: as for `LinearPlant`.
+            sensor_std: as for `LinearPlant`.
+
+        >>> import control
+        >>> import pgac_jax as pg
+        >>> pg.LinearPlant.from_statespace(control.ss(0.5, 1, 1, 0, dt=0.1)).A.tolist()
+        [[0.5]]
+        """
         if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
             raise TypeError(f"system must be a StateSpace, but got {type(system).__name__}; convert it with control.ss")
-        if not system.dt:
+        if system.dt == 0:
             raise ValueError("system is not in discrete time; sample it first, with control.c2d(system, dt)")
         if np.any(system.D):
             raise ValueError("system has a direct term D, which a plant here cannot have; delay the input by one step")

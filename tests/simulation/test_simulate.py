@@ -71,6 +71,7 @@ def test_plants_convert_to_and_from_python_control():
     assert (back.A == A).all() and (back.B == B).all() and (back.C == [[1, 0, 2]]).all() and back.dt == 0.1
     with pytest.raises(ValueError, match="control.c2d"):
         pg.LinearPlant.from_statespace(control.ss(A, B, np.eye(3), 0))
+    assert (pg.LinearPlant.from_statespace(control.ss(A, B, np.eye(3), 0, None)).A == A).all()
 
 
 def test_the_named_plants_are_the_reference_ones():
