@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +15,12 @@ from ..control.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneSh
 from ..control.schedules import inverse_sqrt
 from ..control.weights import checked_weight
 from ..linalg import inputs
-from ..logs.text import blamed, detect_encoding
+from ..logs.text import blamed
 from ..simulation.catalog import PLANT_NAMES, named_plant
 from ..simulation.closed_loop import check_trial
 from ..simulation.plants import LinearPlant
 from ..storage.atomic import PathLike
+from .decoding import decode
 from .values import Table
 
 FORMAT = 1
@@ -59,7 +61,7 @@ class StudyFile:
 def read_study(path: PathLike) -> StudyFile:
     """The whole file, checked; a fault raises `ValueError` with its key."""
     with blamed(f"{path}:"):
-        top = _load(Path(path))
+        top, doubt = _load(Path(path))
         plant, Q, R = _problem(top)
         trials = top.integer("trials", 1, 2000)
         run: dict[str, Any] = {
@@ -75,6 +77,9 @@ def read_study(path: PathLike) -> StudyFile:
                 for variant in new:
                     check_trial(plant, variant.controller, run["steps"], run["offline_steps"], None)
             variants += new
+        if doubt and (name := next((v.name for v in variants if not v.name.isascii()), None)):
+            advice = "if that is wrong, save the file as UTF-8"
+            warnings.warn(f"{path}: {doubt}, which gives the name {name!r}; {advice}", UnicodeWarning, stacklevel=2)
         identity = {
             **run,
             "plant": {name: np.asarray(getattr(plant, name)).tolist() for name in ("A", "B", "noise_std")},
@@ -88,23 +93,26 @@ def read_study(path: PathLike) -> StudyFile:
 def read_problem(path: PathLike) -> tuple[LinearPlant, np.ndarray, np.ndarray]:
     """The plant, Q and R alone; the file needs no other section."""
     with blamed(f"{path}:"):
-        return _problem(_load(Path(path)))
+        return _problem(_load(Path(path))[0])
 
 
-def _load(path: Path) -> Table:
+def _load(path: Path) -> tuple[Table, str | None]:
+    """The file's top table, and any doubt about its encoding."""
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"a study file may have {_MOST_BYTES // 10**6} MB at most")
-    text = path.read_text(detect_encoding(path), errors="replace")
+    text, doubt = decode(path)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
         content = tomllib.loads(text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         advice = "; use straight quotes" if set(text) & set("“”„‘’") else ""
+        advice += f"; {doubt}, so save it as UTF-8" if doubt else ""
         raise ValueError(f"this is not valid TOML: {error}{advice}") from None
     if not content:
         raise ValueError("the file is empty; it needs at least a [plant]")
     if content.get("format", FORMAT) != FORMAT:
         raise ValueError(f"format is {content['format']!r}, and this release reads {FORMAT}; upgrade pgac_jax")
-    return Table(content, "", _KEYS)
+    return Table(content, "", _KEYS), doubt
 
 
 def _problem(top: Table) -> tuple[LinearPlant, np.ndarray, np.ndarray]:

@@ -1,3 +1,6 @@
+import locale
+import warnings
+
 import pytest
 
 from pgac_jax.studies.study_file import read_study
@@ -33,10 +36,41 @@ def test_sweeps_multiply_and_a_list_of_probing_is_no_sweep(tmp_path):
     assert variants[0].controller.probing.tolist() == [0.5] and variants[0].controller.safeguard
 
 
+@pytest.mark.filterwarnings("ignore::UnicodeWarning")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
     plain, windows = read(tmp_path), read(tmp_path, TEXT.replace("\n", "\r\n"), encoding)
     assert windows.identity == plain.identity and windows.variants[0].name == plain.variants[0].name
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *((name, "gbk") for name in ("自然梯度", "甲", "实时", "模型 A", "学习率")),
+        ("自然梯度", "cp950"),
+        ("制御", "cp932"),
+        ("제어기", "cp949"),
+        ("Шаг", "cp1251"),
+        ("Řízení", "cp1250"),
+    ],
+)
+def test_a_name_in_a_code_page_gets_a_note_and_is_right_in_utf_8(tmp_path, name, encoding):
+    with pytest.warns(UnicodeWarning, match="save the file as UTF-8"):
+        read(tmp_path, TEXT.replace("Grüße", name), encoding)
+    with warnings.catch_warnings(action="error"):
+        assert read(tmp_path, TEXT.replace("Grüße", name)).variants[0].name.startswith(name)
+        assert read(tmp_path, TEXT.replace('"Grüße"', f'"plain" # {name}'), encoding).variants
+
+
+def test_the_machines_own_code_page_comes_first(tmp_path, monkeypatch):
+    monkeypatch.setattr(locale, "getencoding", lambda: "cp936")
+    with pytest.warns(UnicodeWarning, match="cp936"):
+        assert read(tmp_path, TEXT.replace("Grüße", "甲"), "gbk").variants[0].name.startswith("甲 ")
+
+
+def test_a_second_byte_that_looks_like_a_backslash_is_blamed_on_the_encoding(tmp_path):
+    with pytest.raises(ValueError, match="save it as UTF-8"):
+        read(tmp_path, TEXT.replace("Grüße", "表"), "cp932")
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples/studies").glob("*.toml")), ids=lambda path: path.name)
