@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -68,6 +69,11 @@ def paper_controller(rule, regularization=0.0, **settings):
 
 def command(*arguments):
     return [sys.executable, "-m", "pgac_jax", *map(str, arguments)]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def environment(cache):

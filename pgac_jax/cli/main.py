@@ -68,13 +68,11 @@ def _use_compilation_cache() -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {printable(str(message))}", file=sys.stderr)
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    label = "note" if category is UnicodeWarning else "warning"  # a guess at an encoding is no fault
+    print(f"{label}: {printable(str(message))}", file=sys.stderr)
 
 
 def _fail(message: str) -> NoReturn:
     print(f"error: {printable(message)}", file=sys.stderr, flush=True)
-    if jax.distributed.is_initialized():
-        # An orderly exit would wait minutes for processes that may be gone.
-        os._exit(1)
     sys.exit(1)

@@ -5,12 +5,18 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
-from ..engine.cluster import join
+from ..display.text import printable
+from ..engine.cluster.gpus import divide_gpus
+from ..engine.cluster.group import Group
+from ..engine.cluster.launchers import detect
+from ..engine.cluster.meeting import Address, Patience, meet
 from ..studies.results import summary_table
-from ..studies.runner import run_study
+from ..studies.runner import run_in_group
+from .stopping import stop_now, stopping_on_signals
+
+_WAIT_ADVICE = "; check the flags and the firewall, or raise --wait"
 
 
 def study(
@@ -28,17 +34,34 @@ def study(
     detect_cluster: Annotated[
         bool, typer.Option("--detect-cluster", help="Let JAX find these three, as under Slurm.")
     ] = False,
+    wait: Annotated[int, typer.Option(min=1, metavar="SECONDS", help="How long to wait for the others to start.")] = 60,
 ) -> None:
     """Compare the controllers of a study file on common noise."""
-    if detect_cluster or (coordinator, processes, process_index) != (None, None, None):
-        file.stat()  # before the wait for the other processes
-        join(coordinator, processes, process_index, detect_cluster)
-    try:
-        rows = run_study(file, out)
-    except KeyboardInterrupt:
-        print("interrupted: finished chunks are saved, and the same command continues", file=sys.stderr, flush=True)
-        # At once: a batch in progress cannot be cancelled, and nothing of it is needed.
-        os._exit(130)
-    if jax.process_index() == 0:
+    with stopping_on_signals("finished chunks are saved, and the same command continues"):
+        file.open("rb").close()  # before the wait for the other processes
+        address, count, index = _place(coordinator, processes, process_index, detect_cluster, wait)
+        with Group(index, count, on_failure=lambda error: stop_now(f"error: {error}", 1)) as group:
+            if address is not None:
+                meet(group, address, Patience(wait, lambda line: print(printable(line), file=sys.stderr), _WAIT_ADVICE))
+                divide_gpus(group)
+            rows = run_in_group(group, file, out)
+    if index == 0:
         print(summary_table(rows))
         print(f"\nWrote summary.csv, the figures and trials/ to {out}")
+
+
+def _place(
+    coordinator: str | None, processes: int | None, index: int | None, detect_cluster: bool, wait: int
+) -> tuple[Address | None, int, int]:
+    """Where the processes meet, how many they are, and which one this is."""
+    if detect_cluster:
+        coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+        coordinator, processes, index = detect(coordinator, processes, index, wait)
+    elif (coordinator, processes, index) == (None, None, None):
+        return None, 1, 0
+    if coordinator is None or processes is None or index is None:
+        other = ", since --detect-cluster found no launcher such as srun" if detect_cluster else ", or --detect-cluster"
+        raise ValueError(f"give --coordinator, --processes and --process-index together{other}")
+    if not 0 <= index < processes:
+        raise ValueError(f"--process-index counts from 0 and must be below --processes, {processes}, but got {index}")
+    return Address.parse(coordinator), processes, index

@@ -3,8 +3,8 @@
 import csv
 import shutil
 import signal
-import socket
 import subprocess
+import sys
 import time
 
 import filelock
@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import pgac_jax as pg
-from tests.helpers import ROOT, command, environment
+from tests.helpers import ROOT, command, environment, free_port
 
 FORMAT_1 = ROOT / "tests/release/format_1"
 SMALL = (FORMAT_1 / "study.toml").read_text()
@@ -31,7 +31,7 @@ def contents(folder):
 
 def test_the_folder_holds_the_trials_of_monte_carlo_and_names_stay_text(tmp_path):
     rows = run(tmp_path / "out")
-    controller = pg.AdaptiveLQR([1, 2], 0.1, pg.Natural(0.02))
+    controller = pg.AdaptiveLQR(np.diag([1.0, 2.0]), [[0.1]], pg.Natural(0.02))  # matrices, for the same program
     expected = pg.monte_carlo(pg.LinearPlant([[0.9, 0.3], [0, 1.01]], [[0], [1]]), controller, 20, 50, seed=3)
     np.testing.assert_array_equal(np.load(tmp_path / "out/trials/2.npz")["gap"], expected.gap)
     assert rows[1]["always_stable"] == expected.always_stable.mean()
@@ -96,10 +96,11 @@ def start(cache, tmp_path):
     started = []
     (tmp_path / "study.toml").write_text(LONG)
 
-    def start(*flags):
+    def start(*flags, program=None, **variables):
         arguments = command("study", "study.toml", "--out", "out", *flags)
+        arguments = [sys.executable, "-c", program, *map(str, flags)] if program else arguments
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen(arguments, env=environment(cache), cwd=tmp_path, **pipes))
+        started.append(subprocess.Popen(arguments, env=environment(cache) | variables, cwd=tmp_path, **pipes))
         return started[-1]
 
     # A shell's background job ignores SIGINT, and its children would inherit that.
@@ -133,14 +134,59 @@ def test_an_interrupted_and_a_killed_run_continue_to_the_same_summary(start, tmp
 @pytest.mark.timeout(300)
 def test_two_processes_share_a_study_and_survive_the_death_of_one(start, tmp_path, long_summary):
     def start_both():
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        address = f"127.0.0.1:{free_port()}"
         return [start("--coordinator", address, "--processes", 2, "--process-index", index) for index in (0, 1)]
 
     leader, follower = start_both()
     wait_for_a_new_chunk(tmp_path, leader)
     follower.kill()
-    assert "another process of this study has stopped" in leader.communicate()[1] and leader.returncode
-    assert [process.wait() for process in start_both()] == [0, 0]
+    assert "another process of this study has stopped" in only_line(leader) and leader.returncode == 1
+
+    leader, follower = start_both()
+    wait_for_a_new_chunk(tmp_path, leader)
+    leader.terminate()
+    assert only_line(leader).startswith("terminated: finished chunks are saved") and leader.returncode == 143
+    assert "has stopped (process 0)" in only_line(follower) and follower.returncode == 1
+
+    slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
+    flags = ("--detect-cluster", "--coordinator", f"127.0.0.1:{free_port()}")
+    leader, follower = (start(*flags, **slurm, SLURM_PROCID=index, SLURM_LOCALID=index) for index in "01")
+    assert leader.communicate()[0].startswith("controller ") and follower.communicate() == ("", "")
+    assert leader.returncode == follower.returncode == 0
     assert (tmp_path / "out/summary.csv").read_bytes() == long_summary
+
+
+def only_line(process):
+    """All that a process wrote, but for its progress."""
+    printed, errors = process.communicate()
+    (line,) = (line for line in (printed + errors).splitlines() if not line.startswith(("study [", "waiting ")))
+    return line
+
+
+@pytest.mark.timeout(120)
+def test_the_wait_for_a_missing_process_says_so_and_heeds_ctrl_c(start, tmp_path):
+    process = start("--coordinator", f"127.0.0.1:{free_port()}", "--processes", 2, "--process-index", 0)
+    assert process.stderr.readline().startswith("waiting up to 60 s for process 1")
+    process.send_signal(signal.SIGINT)
+    assert only_line(process).startswith("interrupted") and process.returncode == 130
+    assert not (tmp_path / "out").exists()
+
+
+FROM_PYTHON = """
+import os, sys, jax, pgac_jax as pg
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", os.environ["PGAC_CACHE_DIR"])
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+print([pg.run_study("study.toml", "out")[1]["trials"] for _ in range(2)])
+"""
+
+
+@pytest.mark.timeout(300)
+def test_processes_that_jax_has_joined_share_a_study(start, tmp_path):
+    address, text = f"127.0.0.1:{free_port()}", SMALL.replace("trials = 20", "trials = 600")
+    (tmp_path / "study.toml").write_text(text)
+    for process in [start(address, index, program=FROM_PYTHON) for index in (0, 1)]:
+        printed, errors = process.communicate()
+        assert printed == "[600, 600]\n" and process.returncode == 0, errors
+    run(tmp_path / "alone", text)
+    assert (tmp_path / "out/summary.csv").read_bytes() == (tmp_path / "alone/summary.csv").read_bytes()
