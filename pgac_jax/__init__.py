@@ -3,7 +3,16 @@
 from .control.adaptive import AdaptiveLQR
 from .control.known_model import optimize_gain
 from .control.output_feedback import OutputFeedback
-from .control.rules import Direct, Estimate, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
+from .control.estimate import Estimate
+from .control.prior import Prior
+from .control.probing import AsNeeded
+from .control.protocol import Controller
+from .control.supervised import Supervised
+from .engine.cache import use_compilation_cache
+from .fitting.commission import commission
+from .simulation.family import PlantFamily
+from .simulation.protocol import Protocol
+from .control.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
 from .control.schedules import inverse_sqrt
 from .control.tracking import Tracking
 from .engine.monte_carlo import monte_carlo
@@ -28,6 +37,8 @@ from .version import __version__ as __version__
 
 __all__ = [
     "AdaptiveLQR",
+    "AsNeeded",
+    "Controller",
     "CustomPlant",
     "Direct",
     "Estimate",
@@ -39,11 +50,16 @@ __all__ = [
     "OneShot",
     "OutputFeedback",
     "PLANT_NAMES",
+    "PlantFamily",
+    "Prior",
+    "Protocol",
     "Rule",
     "Status",
+    "Supervised",
     "Tracking",
     "Transitions",
     "certify",
+    "commission",
     "covariance_cost",
     "covariance_gradient",
     "covariance_projection",
@@ -69,4 +85,5 @@ __all__ = [
     "solve_lyapunov",
     "solve_riccati",
     "tune",
+    "use_compilation_cache",
 ]

@@ -14,6 +14,7 @@ import platformdirs
 import typer
 
 from ..display.text import printable
+from ..engine.cache import use_compilation_cache
 from ..version import __version__
 from .fit import fit
 from .gradcheck import gradcheck
@@ -43,7 +44,9 @@ def _options(
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    _use_compilation_cache()
+    use_compilation_cache()
+    # A full disk only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
@@ -54,18 +57,6 @@ def main() -> None:
         _fail(f"{error.filename}: {error.strerror}" if error.filename and error.strerror else str(error))
     except (ValueError, TypeError, MemoryError, ArithmeticError) as error:
         _fail(str(error) or "out of memory")
-
-
-def _use_compilation_cache() -> None:
-    folder = Path(os.environ.get("PGAC_CACHE_DIR") or platformdirs.user_cache_dir("pgac_jax"))
-    with contextlib.suppress(OSError):
-        if not jax.config.jax_compilation_cache_dir:  # type: ignore
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # A damaged entry or a full disk only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

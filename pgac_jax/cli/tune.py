@@ -7,7 +7,7 @@ import typer
 
 from ..display.tables import table
 from ..engine import tuning
-from ..engine.monte_carlo import Study
+from ..engine.study import Study
 from ..studies.results import statistics
 from ..studies.study_file import read_study, spelt
 

@@ -11,9 +11,10 @@ from ..linalg.batching import per_lane
 from ..linalg.loops import is_key
 
 Words: TypeAlias = UInt32[Array, "2 *lanes"]
+_THREEFRY = "threefry2x32"
 
 # Streams of a trial's key. The noise of the inputs, states and sensors counts its own up from 0.
-ACTING, STARTING, STEPPING = 2**32 - 1, 2**32 - 2, 2**32 - 3
+ACTING, STARTING, STEPPING, DRAWING = range(2**32 - 4, 2**32)
 
 
 def key_words(key: PRNGKeyArray | None) -> Words:
@@ -29,8 +30,16 @@ def derived(words: Words, stream: int, count: Array | int = 0) -> Words:
     return jnp.stack(threefry(words[0], words[1], jnp.asarray(count, jnp.uint32), jnp.asarray(np.uint32(stream))))
 
 
-def as_key(words: UInt32[Array, "2"]) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def as_key(words: UInt32[Array, "*keys 2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl=_THREEFRY)
+
+
+def trial_keys(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
+    """`fold_in(key, i)` for each number. Under `vmap`, some generators would give other keys."""
+    if str(jax.random.key_impl(key)) != _THREEFRY:
+        return jax.lax.map(lambda number: jax.random.fold_in(key, number), numbers)
+    first, second = key_words(key)
+    return as_key(jnp.stack(threefry(first, second, jnp.zeros_like(numbers), numbers), -1))
 
 
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from ..estimation.transitions import Batch
 from ..estimation.uncertainty import is_probably_stable
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
-from ..linalg.kernels import lift, mv, total
+from ..linalg.kernels import mv, quadratic
 from ..linalg.status import Status, first_of
 from .keys import Words
 from .part import Draw, Scope
@@ -152,7 +152,7 @@ class Supervised(Wrapper[SupervisedState]):
     def _padded(self, gain: inputs.AnyArray, outputs: int, m: int) -> Array:
         size = history_size(outputs, m, self.depth)
         gain = inputs.gain_matrix("fallback", gain, size if gain.size == m * size else outputs, m)
-        return jnp.pad(gain, ((0, 0), (0, size - gain.shape[1])))
+        return (np if isinstance(gain, np.ndarray) else jnp).pad(gain, ((0, 0), (0, size - gain.shape[1])))
 
     def _setpoint(self, state: SupervisedState, scope: Scope) -> Array:
         target = self.target(state, scope)
@@ -165,5 +165,4 @@ class Supervised(Wrapper[SupervisedState]):
 
     def _cost(self, y: Array, setpoint: Array, m: int, lanes: int) -> Array:
         Q = self.weights(len(y), m, y.dtype, lanes)[0]
-        Q = Q.reshape(Q.shape[:2] + (1,) * (y.ndim - 1 - lanes) + Q.shape[2:])
-        return total((y - setpoint) * mv(lift(Q, y.ndim + 1), y - setpoint))
+        return quadratic(Q if y.ndim == lanes + 1 else Q[:, :, None], y - setpoint)

@@ -24,11 +24,9 @@ _CPU_OPTIONS = {
 }
 
 
-@functools.cache
-def jitted(function: Callable[..., Any], use: str, platform: str, *static: int) -> Any:
-    """`jax.jit`, with as much effort in compilation as the program's use repays."""
-    options = {name: value for name, value in _CPU_OPTIONS[use].items() if platform == "cpu" and _is_known(name, value)}
-    return jax.jit(function, static_argnums=static, compiler_options=options)
+def compiler_options(use: str, platform: str) -> dict[str, Any]:
+    """As much effort in compilation as the program's use repays."""
+    return {name: value for name, value in _CPU_OPTIONS[use].items() if platform == "cpu" and _is_known(name, value)}
 
 
 @functools.cache

@@ -1,47 +1,31 @@
 """Many trials of one controller, as fast as the machine allows."""
 
-import dataclasses
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..control.base import Controller, start_failure
+from ..control.protocol import Controller
+from ..control.start_checks import start_failure
 from ..display.progress import progress_bar
 from ..estimation.history import history_size
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
-from ..linalg.riccati import solve_riccati
 from ..linalg.status import Status
 from ..simulation.closed_loop import check_trial
+from ..simulation.family import PlantFamily, example_of
 from ..simulation.plants import Plant
-from .layout import choose_layout
-from .machine import cores, jitted, local_devices, require_memory
+from ..simulation.protocol import Protocol
+from .layout import Plan, choose_layout
+from .machine import cores, local_devices, require_memory
 from .runner import Arrays, Engine
+from .study import Study
+from .tally import Records
 
 MOST_TRIALS = 2**31
 MOST_STEPS = 2**30
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Study:
-    """NumPy arrays with one row per trial. What needs a true linear model, or was not asked for, is None."""
-
-    gain: np.ndarray  # the last; NaN if the offline data could not start the controller
-    gap: np.ndarray | None = None  # (C(K) − C*) / C* of the last gain; inf if it is unstable
-    always_stable: np.ndarray | None = None  # every gain, the first too, stabilises the plant
-    ends_stable: np.ndarray | None = None
-    mean_cost: np.ndarray  # over the adaptive steps; inf if the trial diverged
-    diverged: np.ndarray
-    peak_state: np.ndarray  # the largest ‖x‖ from the first adaptive step on
-    shortened: np.ndarray  # these four count updates by their status
-    fallbacks: np.ndarray
-    kept: np.ndarray
-    low_excitation: np.ndarray
-    gap_curve: np.ndarray | None = None
-    cost_curve: np.ndarray | None = None  # the running mean from t = 0, offline steps included
-    curve_steps: np.ndarray | None = None  # the adaptive steps behind each column of the curves
 
 
 class Experiment:
@@ -49,7 +33,7 @@ class Experiment:
 
     def __init__(
         self,
-        plant: Plant,
+        plant: Plant | PlantFamily,
         controller: Controller,
         trials: int,
         steps: int,
@@ -57,65 +41,47 @@ class Experiment:
         seed: int,
         gain: Numbers | None,
         record_every: int | None,
+        protocol: Protocol | None = None,
     ) -> None:
-        if not inputs.is_concrete(plant, controller, gain):
+        if not inputs.is_concrete(plant, controller, gain, protocol):
             raise TypeError("monte_carlo cannot run under jit, vmap or grad; use jax.vmap over simulate there")
-        self.gain = check_trial(plant, controller, steps, offline_steps, gain)
-        self.plant, self.controller, self.steps, self.offline_steps = plant, controller, int(steps), int(offline_steps)
+        self.setup = check_trial(plant, controller, steps, offline_steps, gain, protocol)
+        self.plant, self.steps, self.offline_steps = example_of(plant), int(steps), int(offline_steps)
         self.trials = inputs.whole_number("trials", trials, 1)
         self.seed = inputs.whole_number("seed", seed, 0, 2**32 - 1)
-        self.records: tuple[int, int] | None = None
+        self.records: Records | None = None
         if record_every is not None:
             every = min(inputs.whole_number("record_every", record_every, 1), self.steps)
-            self.records = (-(-self.steps // every) + 1, every)
-        self.layout = choose_layout(plant, controller, self.trials, local_devices()[0].platform)
+            self.records = Records(-(-self.steps // every) + 1, every)
+        self.layout = choose_layout(self.plant, self.setup.controller, self.trials, local_devices()[0].platform)
         self._check_memory()
         inputs.whole_number("trials", trials, 1, MOST_TRIALS)
         inputs.whole_number("steps", steps, 1, MOST_STEPS)
 
-    @property
-    def result_bytes(self) -> int:
-        _, m, p = self.plant._sizes
-        curves = 3 * self.records[0] if self.records else 0  # two, and the copy that a quantile sorts
-        return 8 * self.trials * (m * history_size(p, m, self.controller._lags) + 6 + curves)
-
     def _check_memory(self) -> None:
-        n, m, p = self.plant._sizes
-        size = n + m + history_size(p, m, self.controller._lags)
-        per_trial = 8 * size * (8 * self.offline_steps + 40 * size) + 32 * (self.records[0] if self.records else 0)
-        require_memory(self.result_bytes + cores() * self.layout.width * per_trial)
+        n, m, p = self.plant.sizes
+        history = history_size(p, m, self.setup.controller.depth)
+        curves = 5 * self.records.columns if self.records else 0  # four, and the copy that a quantile sorts
+        size = n + m + history
+        per_trial = 8 * size * (8 * self.offline_steps + 40 * size) + 16 * curves
+        require_memory(8 * self.trials * (m * history + 9 + curves) + cores() * self.layout.width * per_trial)
 
     @cached_property
     def engine(self) -> Engine:
-        return Engine(
-            self.plant, self.controller, self.seed, self.gain, self.steps, self.offline_steps, self.records, self.layout
-        )
+        return Engine(self.setup, self.seed, self.steps, Plan(self.layout, self.offline_steps, self.records, False))
 
-    @cached_property
-    def _optimal_cost(self) -> float:
-        plant: Any = self.plant
-        Q, R = self.controller._weights(plant.B.shape[0], plant.B.shape[1], plant.A.dtype)
-        solve = jitted(solve_riccati, "once", local_devices()[0].platform)
-        return float(np.trace(np.asarray(solve(plant.A, plant.B, Q, R).P)))
-
-    def run(self, start: int, stop: int, advance: Any = lambda trials: None) -> Arrays:
-        arrays = self.engine.run(start, stop, advance)
-        for name in {"gap", "gap_curve"} & arrays.keys():
-            with np.errstate(divide="ignore", invalid="ignore"):
-                np.subtract(arrays[name] / self._optimal_cost, 1, out=arrays[name], where=np.isfinite(arrays[name]))
-        return arrays
+    def run(self, start: int, stop: int, advance: Callable[[int], Any] = lambda trials: None) -> Arrays:
+        return self.engine.run(start, stop, advance)
 
     def study(self, arrays: Arrays) -> Study:
-        if np.isnan(arrays["gain"][:, 0, 0]).all():
-            warnings.warn(
-                f"no trial could start: {start_failure(Status.LOW_EXCITATION, self.plant._dtype)}", stacklevel=3
-            )
-        steps = None if self.records is None else np.minimum(np.arange(self.records[0]) * self.records[1], self.steps)
-        return Study(**arrays, curve_steps=steps)
+        if "started" in arrays and not arrays["started"].any():
+            warnings.warn(f"no trial could start: {start_failure(Status.LOW_EXCITATION, self.plant.dtype)}", stacklevel=3)
+        steps = self.records and np.minimum(np.arange(self.records.columns) * self.records.every, self.steps)
+        return Study(**{name: array for name, array in arrays.items() if name != "started"}, curve_steps=steps)
 
 
 def monte_carlo(
-    plant: Plant,
+    plant: Plant | PlantFamily,
     controller: Controller,
     trials: int = 2000,
     steps: int = 980,
@@ -123,15 +89,26 @@ def monte_carlo(
     seed: int = 0,
     gain: Numbers | None = None,
     *,
+    protocol: Protocol | None = None,
     record_every: int | None = None,
     progress: bool = True,
 ) -> Study:
     """Run independent trials on every core or device. Trial i is `simulate` with `fold_in(key(seed), i)`.
 
-    `record_every=k` adds curves of the gap and the running cost, at every k-th step and the last. A run
-    of more than two seconds shows its progress on standard error, unless `progress` is False.
+    Args:
+        plant, controller, steps, offline_steps, gain, protocol: as in `simulate`.
+        trials, seed: how many trials, and the seed of their noise.
+        record_every: adds curves of the gap, the running cost and the regret, at every k-th step and the last.
+        progress: whether a run of more than two seconds shows its progress on standard error.
+
+    Returns:
+        A `Study`: NumPy arrays with one row per trial.
+
+    >>> study = pg.monte_carlo(pg.LinearPlant(A=1.1, B=1.0), pg.AdaptiveLQR(Q=1, R=1), trials=100, steps=30)
+    >>> print(study.ends_stable.mean())
+    1.0
     """
-    experiment = Experiment(plant, controller, trials, steps, offline_steps, seed, gain, record_every)
+    experiment = Experiment(plant, controller, trials, steps, offline_steps, seed, gain, record_every, protocol)
     experiment.engine.workers  # noqa: B018 - compile before the bar starts its clock
     with progress_bar("monte_carlo", experiment.trials, progress) as advance:
         return experiment.study(experiment.run(0, experiment.trials, advance))

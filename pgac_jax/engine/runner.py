@@ -1,108 +1,106 @@
-"""Runs ranges of trials: compiles once, and keeps every core or device busy."""
+"""Runs ranges of trials, and keeps every core or device busy.
 
-import functools
+A batch first runs without the thorough solvers, which take most of the time to compile and which few studies
+need. Only a batch that reports a doubtful trial runs again with them, and only that trial's results change.
+"""
+
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..control.base import Controller
-from ..control.rules import OneShot, runs_on_tiles
-from ..simulation.plants import Plant
-from .layout import Layout, begin_batch, finish_batch
-from .machine import compile_together, cores, jitted, local_devices
+from ..simulation.closed_loop import Setup
+from .layout import Plan, begin_batch, finish_batch, shared_optimum
+from .machine import cores, local_devices
+from .programs import Program, program
 
 Arrays = dict[str, np.ndarray]
-Worker = Callable[[np.uint32], dict[str, Array]]
+Worker = Callable[[int], dict[str, Array]]
 
 
 class Engine:
-    """A study, traced and ready to run any range of its trials."""
+    """A study whose programs are compiling, and which can run any range of its trials."""
 
-    def __init__(
-        self,
-        plant: Plant,
-        controller: Controller,
-        seed: int,
-        gain: Array | None,
-        steps: int,
-        offline_steps: int,
-        records: tuple[int, int] | None,
-        layout: Layout,
-    ) -> None:
-        self._layout, self._devices = layout, local_devices()
-        # The built-in rules have no state, so they share the offline program, the slower to compile.
-        stateless = runs_on_tiles(controller._core.rule)
-        starter = eqx.tree_at(lambda c: c._core.rule, controller, OneShot()) if stateless else controller
-        platform = self._devices[0].platform
-        begin = jitted(begin_batch, "large" if layout.width == 1 else "brief", platform, 5, 6)
-        finish = jitted(finish_batch, "large" if layout.width == 1 else "hot", platform, 4, 5, 6)
-        self._arguments, self.lowered = [], []
-        for device in self._devices:
-            early = jax.device_put((plant, starter, jax.random.key(seed), gain), device)
-            late = jax.device_put((plant, controller, jnp.asarray(steps, int)), device)
-            first = begin.lower(*early, np.uint32(0), layout, offline_steps)
-            self._arguments.append((early, late))
-            self.lowered += [first, finish.lower(*late, first.out_info, layout, offline_steps, records)]
+    def __init__(self, setup: Setup, seed: int, steps: int, plan: Plan) -> None:
+        self._setup, self._seed, self._steps, self._plan = setup, np.uint32(seed), np.asarray(steps, jax.dtypes.canonicalize_dtype(int)), plan
+        self._devices = local_devices()
+        self._programs = {False: [self._prepare(device, plan) for device in self._devices]}
+        self._workers: dict[bool, list[Worker]] = {}
 
-    @functools.cached_property
+    @property
     def workers(self) -> list[Worker]:
-        """One for each device, or on a CPU for each core. The first use compiles."""
-        programs = compile_together(*self.lowered)
-
-        def worker(index: int) -> Worker:
-            (early, late), (begin, finish) = self._arguments[index], programs[2 * index : 2 * index + 2]
-            return lambda first: finish(*late, begin(*early, first))
-
-        count = len(self._devices)
-        if self._devices[0].platform == "cpu":
-            # Two batched LAPACK calls at once can deadlock, and a user's own code may hold one.
-            alone = self._layout.kind != "serial" and any(map(_calls_lapack, programs[:2]))
-            count = 1 if alone else max(cores(), count)
-        return [worker(index % len(self._devices)) for index in range(count)]
+        """One for each device, or on a CPU for each core. The first use waits for the compilation."""
+        return self._team(thorough=False)
 
     def run(self, start: int, stop: int, advance: Callable[[int], Any] = lambda trials: None) -> Arrays:
         """The summaries of trials start … stop − 1. Batches are whole and aligned, so any split gives the same bits."""
-        width = self._layout.width
-        firsts = iter(range(start - start % width, stop, width))
-        results: Arrays = {}
-        lock, cancelled = threading.Lock(), threading.Event()
+        width, results, again = self._plan.layout.width, {}, {}
 
-        def work(worker: Worker) -> None:
-            while not cancelled.is_set():
-                with lock:
-                    first = next(firsts, None)
-                if first is None:
-                    return
-                low, high = max(first, start), min(first + width, stop)
-                batch = {name: np.asarray(value) for name, value in worker(np.uint32(first)).items()}
-                with lock:
-                    for name, value in batch.items():
-                        if name not in results:
-                            results[name] = np.empty((stop - start, *value.shape[1:]), value.dtype)
-                        results[name][low - start : high - start] = value[low - first : high - first]
-                    advance(high - low)
+        def keep(first: int, batch: Arrays) -> None:
+            low, high = max(first, start), min(first + width, stop)
+            batch = {name: value[low - first : high - first] for name, value in batch.items()}
+            doubtful, chosen = batch.pop("doubtful"), again.pop(first, None)
+            for name, value in batch.items():
+                if name not in results:
+                    results[name] = np.empty((stop - start, *value.shape[1:]), value.dtype)
+                rows = slice(None) if chosen is None else chosen
+                results[name][low - start : high - start][rows] = value[rows]
+            if chosen is None and doubtful.any():
+                again[first] = doubtful
+            else:
+                advance(high - low)
 
-        with ThreadPoolExecutor(len(self.workers)) as pool:
-            try:
-                for _ in pool.map(work, self.workers):
-                    pass
-            finally:
-                cancelled.set()
+        _share_out(self.workers, range(start - start % width, stop, width), keep)
+        if again:
+            _share_out(self._team(thorough=True), sorted(again), keep)
         return results
 
+    def _prepare(self, device: Any, plan: Plan) -> tuple[Program, Program, Program]:
+        setup, large = self._setup, plan.layout.width == 1
+        begin = program(begin_batch, (setup, self._seed, np.uint32(0)), "large" if large else "brief", device, plan=plan._replace(records=None))
+        optimum = program(shared_optimum, (setup,), "once", device, plan=plan._replace(records=None, offline_steps=0))
+        arguments = (setup, self._steps, optimum.results, begin.results)
+        return begin, optimum, program(finish_batch, arguments, "large" if large else "hot", device, plan=plan)
 
-_LAPACK: dict[Any, bool] = {}
+    def _team(self, thorough: bool) -> list[Worker]:
+        if thorough not in self._programs:
+            self._programs[thorough] = [self._prepare(device, self._plan._replace(thorough=True)) for device in self._devices]
+        if thorough not in self._workers:
+            programs = self._programs[thorough]
+            workers = [self._worker(device, *each) for device, each in zip(self._devices, programs, strict=True)]
+            if self._devices[0].platform == "cpu":
+                count = 1 if any(each.may_deadlock for each in programs[0]) else max(cores(), len(workers))
+                workers = [workers[index % len(workers)] for index in range(count)]
+            self._workers[thorough] = workers
+        return self._workers[thorough]
+
+    def _worker(self, device: Any, begin: Program, optimum: Program, finish: Program) -> Worker:
+        setup = jax.device_put(jax.tree.leaves(self._setup), device)
+        shared = optimum(setup)
+        finish.compiled.result()
+        return lambda first: finish(setup, self._steps, shared, begin(setup, self._seed, np.uint32(first)))
 
 
-def _calls_lapack(program: Any) -> bool:
-    executable = program.runtime_executable()
-    if executable.fingerprint not in _LAPACK:
-        _LAPACK[executable.fingerprint] = any("lapack_" in module.to_string() for module in executable.hlo_modules())
-    return _LAPACK[executable.fingerprint]
+def _share_out(workers: list[Worker], batches: Sequence[int], keep: Callable[[int, Arrays], None]) -> None:
+    firsts, lock, cancelled = iter(batches), threading.Lock(), threading.Event()
+
+    def work(worker: Worker) -> None:
+        while not cancelled.is_set():
+            with lock:
+                first = next(firsts, None)
+            if first is None:
+                return
+            batch = {name: np.asarray(value) for name, value in worker(first).items()}
+            with lock:
+                keep(first, batch)
+
+    with ThreadPoolExecutor(len(workers)) as pool:
+        try:
+            for _ in pool.map(work, workers):
+                pass
+        finally:
+            cancelled.set()

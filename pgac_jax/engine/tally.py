@@ -1,123 +1,140 @@
 """A trial reduced to its summary while it runs, in memory that does not grow with the steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..estimation.history import output_loop
-from ..linalg.batching import per_lane
-from ..linalg.kernels import lift, mm, total
-from ..linalg.riccati_iteration import Equation
-from ..linalg.series import is_stable
+from ..linalg.kernels import lift, mv, quadratic, total
 from ..linalg.status import Status
-from ..lqr.evaluation import evaluate
-from ..simulation.closed_loop import Trial, World, is_state_feedback
+from ..simulation.closed_loop import Setup, Trial, World
 from ..simulation.plants import LinearPlant
+from .truth import Optimum, gap, stability
 
 _NOISE_BLOCK = 32  # steps whose noise is drawn at once
-_COUNTED = (Status.SHORTENED, Status.FALLBACK, Status.GAIN_KEPT, Status.LOW_EXCITATION)
+_COUNTED = {
+    "shortened": Status.SHORTENED,
+    "fallbacks": Status.FALLBACK,
+    "kept": Status.GAIN_KEPT,
+    "low_excitation": Status.LOW_EXCITATION,
+}
 
 
-class Tally(NamedTuple):
-    world: World
-    state: Any
-    cost: Array
-    peak_squared: Array
-    always_stable: Array
-    counts: Array
+class Records(NamedTuple):
+    """The columns of a curve."""
+
+    columns: int
+    every: int
 
 
 class Start(NamedTuple):
     """A trial after its offline steps."""
 
     world: World
-    state: Any
+    state: PyTree
     cost: Array
-    ok: Array
+    status: Array
 
 
-def begin(trial: Trial, gain: Array | None, offline_steps: int) -> Start:
-    world, state, samples, status = trial.offline(offline_steps, gain)
-    return Start(world, state, samples.cost.sum(0), status == Status.OK)
+class _Tally(NamedTuple):
+    world: World
+    state: PyTree
+    cost: Array
+    setpoint_cost: Array
+    excess: Array  # Σ |u − K* x|² in the metric R + BᵀPB
+    peak_squared: Array
+    stability: Array  # OK while every gain has stabilised the plant, and then the first other status
+    counts: Array
+
+
+def begin(trial: Trial, setup: Setup, offline_steps: int) -> Start:
+    begun = trial.offline(offline_steps, setup.gain, setup.protocol)
+    return Start(begun.world, begun.state, begun.samples.cost.sum(0), begun.status)
 
 
 def summarize(
-    trial: Trial, start: Start, steps: Array, offline_steps: int, records: tuple[int, int] | None
-) -> dict[str, Array | None]:
-    """The fields of a `Study`, with the true cost C(K) in place of the gap. `records` is (how many, how often)."""
-    world, state = start.world, start.state
-    zero = jnp.zeros_like(world.x[0])
+    trial: Trial, start: Start, optimum: Optimum | None, steps: Array, offline_steps: int, records: Records | None
+) -> dict[str, Array]:
+    """The fields of a `Study`, whether the trial `started`, and whether it is `doubtful` without thorough solvers."""
+    controller, zero = trial.controller, jnp.zeros_like(start.cost)
+    has_gain = controller.gain_in_force(start.state) is not None
+    judged = has_gain and isinstance(trial.plant, LinearPlant)
+    block = _NOISE_BLOCK if records is None else min(_NOISE_BLOCK, records.every)
+    every = steps if records is None else records.every
+
+    def step(tally: _Tally, t: Array, normal: Array) -> _Tally:
+        status = tally.stability
+        if judged:
+            status = jnp.where(status == Status.OK, stability(trial, tally.state, status == Status.OK), status)
+        state, sample, update = trial.adapt(tally.world, tally.state, t, normal)
+        excess = 0 if optimum is None else quadratic(optimum.curvature, sample.u - mv(optimum.K, tally.world.x))
+        counted = lift(jnp.asarray(list(_COUNTED.values()), jnp.int32), update.ndim + 1) == update
+        peak = jnp.maximum(tally.peak_squared, total(sample.after.x**2))
+        costs = tally.cost + sample.cost, tally.setpoint_cost + sample.setpoint_cost, tally.excess + excess
+        return _Tally(sample.after, state, *costs, peak, status, tally.counts + counted.astype(jnp.int32))
+
+    def record(tally: _Tally, index: Array) -> tuple[_Tally, dict[str, Array]]:
+        done, first = jnp.clip(index * every, 0, steps), offline_steps + jnp.clip((index - 1) * every, 0, steps)
+        last = offline_steps + done
+
+        def run_block(index: Array, tally: _Tally) -> _Tally:
+            t = first + index * block
+            normals = trial.normals(t + jnp.arange(block))
+            return lax.fori_loop(0, jnp.minimum(block, last - t), lambda k, tally: step(tally, t + k, normals[k]), tally)
+
+        tally = lax.fori_loop(0, (last - first + block - 1) // block, run_block, tally)
+        running = (start.cost + tally.cost) / jnp.maximum(last, 1).astype(zero.dtype)
+        return tally, {"cost": running, **_against_optimum(trial, start, tally, optimum, done.astype(zero.dtype))}
+
     counts = jnp.zeros((len(_COUNTED), *zero.shape), jnp.int32)
-    tally = Tally(world, state, zero, total(world.x**2), _stabilises(trial, state.gain, world.alive), counts)
+    stable = jnp.where(start.world.alive, jnp.int32(Status.OK), jnp.int32(Status.UNSTABLE))
+    tally = _Tally(start.world, start.state, zero, zero, zero, total(start.world.x**2), stable, counts)
+    tally, curves = lax.scan(record, tally, jnp.arange(1, 2) if records is None else jnp.arange(records.columns))
 
-    every = steps if records is None else records[1]
-    block = _NOISE_BLOCK if records is None else min(_NOISE_BLOCK, records[1])
-
-    def record(tally: Tally, index: Array) -> tuple[Tally, tuple[Array | None, Array]]:
-        first, last = (offline_steps + jnp.clip(k * every, 0, steps) for k in (index - 1, index))
-        tally = _advance(trial, tally, first, last, block)
-        return tally, (_true_cost(trial, tally), (start.cost + tally.cost) / last.astype(zero.dtype))
-
-    indices = jnp.arange(1, 2) if records is None else jnp.arange(records[0])
-    tally, (true_costs, running_costs) = lax.scan(record, tally, indices)
-    alive, linear = tally.world.alive, isinstance(trial.plant, LinearPlant)
-    return {
-        "gain": jnp.where(start.ok, tally.state.gain, jnp.nan),
-        "gap": None if true_costs is None else true_costs[-1],
-        "always_stable": tally.always_stable & alive if linear else None,
-        "ends_stable": _stabilises(trial, tally.state.gain, alive) if linear else None,
+    alive, started = tally.world.alive, start.status == Status.OK
+    doubtful = trial.in_doubt(start.status, tally.state) | curves.pop("doubtful", zero[None] > 0).any(0)
+    fields = {
         "mean_cost": tally.cost / steps.astype(zero.dtype),
+        "mean_setpoint_cost": tally.setpoint_cost / steps.astype(zero.dtype),
         "diverged": ~alive,
         "peak_state": jnp.where(alive, jnp.sqrt(tally.peak_squared), jnp.inf),
-        **dict(zip(("shortened", "fallbacks", "kept", "low_excitation"), tally.counts, strict=True)),
-        "gap_curve": None if records is None else true_costs,
-        "cost_curve": None if records is None else running_costs,
+        "started": started,
+        **dict(zip(_COUNTED, tally.counts, strict=True)),
+        **{name: curve[-1] for name, curve in curves.items() if name != "cost"},
+        **{f"{name}_curve": curve for name, curve in curves.items() if records is not None},
     }
+    if has_gain:
+        fields["gain"] = jnp.where(started, controller.gain_in_force(tally.state), jnp.nan)  # type: ignore
+    if judged:
+        last = _last_stability(trial, tally.state, alive)
+        fields["ends_stable"] = last == Status.OK
+        fields["always_stable"] = (last == Status.OK) & (tally.stability == Status.OK)
+        doubtful |= (last == Status.INACCURATE) | (tally.stability == Status.INACCURATE)
+    if optimum is not None:
+        doubtful |= optimum.status == Status.INACCURATE
+    return fields | {"doubtful": doubtful}
 
 
-def _advance(trial: Trial, tally: Tally, first: Array, last: Array, block: int) -> Tally:
-    def run_block(index: Array, tally: Tally) -> Tally:
-        start = first + index * block
-        normals = trial.normals(start + jnp.arange(block))
-        return lax.fori_loop(
-            0, jnp.minimum(block, last - start), lambda k, tally: _step(trial, tally, start + k, normals[k]), tally
-        )
-
-    return lax.fori_loop(0, (last - first + block - 1) // block, run_block, tally)
-
-
-def _step(trial: Trial, tally: Tally, t: Array, normal: Array) -> Tally:
-    state, sample, status = trial.adapt(tally.world, tally.state, t, normal)
-    return Tally(
-        sample.after,
-        state,
-        tally.cost + sample.cost,
-        jnp.maximum(tally.peak_squared, total(sample.after.x**2)),
-        _stabilises(trial, state.gain, tally.always_stable),
-        tally.counts + (lift(jnp.asarray(_COUNTED, jnp.int32), status.ndim + 1) == status).astype(jnp.int32),
-    )
+def _against_optimum(trial: Trial, start: Start, tally: _Tally, optimum: Optimum | None, done: Array) -> dict[str, Array]:
+    if optimum is None:
+        return {}
+    fields, alive, gain = {}, tally.world.alive, trial.controller.gain_in_force(tally.state)
+    if gain is not None:
+        fields["gap"], fields["doubtful"] = gap(trial, gain, optimum, alive)
+    if trial.plant.has_plain_noise:
+        # The terms that this leaves out of the regret have a mean of zero, and most of its variance.
+        ends = quadratic(optimum.P, start.world.x) - quadratic(optimum.P, tally.world.x)
+        fields["regret"] = jnp.where(alive, tally.cost - done * optimum.mean_cost, jnp.inf)
+        fields["quiet_regret"] = jnp.where(alive, tally.excess + ends, jnp.inf)
+    return fields
 
 
-def _stabilises(trial: Trial, gain: Array, asked: Array) -> Array:
-    """Whether the gain stabilises the true plant. Lanes that are not asked cost nothing and give False."""
-    plant = trial.plant
-    if not isinstance(plant, LinearPlant):
-        return asked
-    if is_state_feedback(plant, trial.controller):
-        F = lift(plant.A, gain.ndim) + mm(lift(plant.B, gain.ndim), gain)
-    else:
-        C = jnp.eye(len(plant.A), dtype=gain.dtype) if plant.C is None else plant.C
-        lanes = gain.ndim - 2
-        F = per_lane(lambda K: output_loop(plant.A, plant.B, C, K, trial.controller._lags), lanes)(gain)
-    return asked & is_stable(jnp.where(asked, F, 0))
-
-
-def _true_cost(trial: Trial, tally: Tally) -> Array | None:
-    plant, gain = trial.plant, tally.state.gain
-    if not (isinstance(plant, LinearPlant) and is_state_feedback(plant, trial.controller)):
-        return None
-    Q, R = trial.controller._weights(plant.B.shape[0], plant.B.shape[1], gain.dtype)
-    model = Equation(*(lift(M, gain.ndim) for M in (plant.A, plant.B, Q, R, jnp.zeros_like(plant.B))))
-    return jnp.where(tally.world.alive, evaluate(model, gain).cost, jnp.inf)
+def _last_stability(trial: Trial, state: PyTree, alive: Array) -> Array:
+    """Of the last gain; and of the whole loop, if the controller has more memory than its history."""
+    controller, (_, m, p) = trial.controller, trial.plant.sizes
+    status = stability(trial, state, alive)
+    if controller.memory(m, trial.scope) == (controller.depth - 1) * (p + m):
+        return status
+    asked = (status == Status.OK) & controller.is_in_control(state)
+    return jnp.where(asked, stability(trial, state, asked, whole=True), status)

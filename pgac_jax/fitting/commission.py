@@ -18,7 +18,7 @@ from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.status import FLOAT64_ADVICE
 from ..storage.atomic import PathLike
-from ..storage.states import load_state, saved_lags
+from ..storage.states import load_state, saved_sizes
 
 _SAFE = 0.95  # the probability of a stable loop below which a start is not safe
 _FEW = 5  # samples for each coefficient, below which that probability says little
@@ -68,7 +68,7 @@ def commission(
         return Supervised(OutputFeedback(each, lags), fallback)
 
     if isinstance(data, str | os.PathLike):
-        saved, outputs = saved_lags(data)
+        saved, outputs = saved_sizes(data)
         controller = composed(saved if lags is None else lags, outputs)
         return controller, load_state(data, controller)
     if not inputs.is_concrete(data):

@@ -1,5 +1,6 @@
 """What makes `jax.vmap` fast: batches become tiles, and rare branches stay rare."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -62,11 +63,11 @@ def tiled(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
     def batched(*matrices: PyTree) -> Tree:
         first = jax.tree.leaves(matrices)[0]
-        width = _FUSION_LIMIT // (first[0].size * first.shape[1] + 1) if len(first) else 0
+        width = tile_width(math.prod(first.shape[1:]) * first.shape[1], len(first))
 
         def on_cpu(*matrices: PyTree) -> Tree:
-            if first.ndim == 3 and width >= _VECTOR_LANES:
-                return map_tiles(wrapped, matrices, min(len(first), 64, width - width % _VECTOR_LANES))
+            if first.ndim == 3 and width:
+                return map_tiles(wrapped, matrices, width)
             return lax.map(lambda member: wrapped(*member), matrices)
 
         with jax.numpy_rank_promotion("allow"):
@@ -75,6 +76,12 @@ def tiled(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
     wrapped.def_vmap(batch_rule(batched))
     return wrapped
+
+
+def tile_width(products: int, members: int) -> int:
+    """For a batch whose largest kernel takes that many products in each member; 0 where tiles do not pay."""
+    width = _FUSION_LIMIT // (products + 1)
+    return min(members, 64, width - width % _VECTOR_LANES)
 
 
 def map_tiles(function: Callable[..., Tree], arguments: tuple[PyTree, ...], width: int) -> Tree:

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 def with_least_effort(compute: Callable[[bool], Result], doubtful: Callable[[Result], ArrayLike], on: PyTree) -> Result:
     """`compute(thorough=False)` if the numbers in `on` can be read now and leave no doubt, else `compute(True)`."""
-    if is_concrete(on) or _is_eager(on):
+    if _is_eager(on):
         result = compute(False)
         doubt = doubtful(result)
         if is_concrete(doubt) and not np.any(doubt):
@@ -31,4 +31,4 @@ def is_inaccurate(status: Array) -> Array | np.ndarray:
 
 def _is_eager(tree: PyTree) -> bool:
     """Under `grad` alone the values are known, unlike under `jit` or `vmap`."""
-    return all(is_concrete(lax.stop_gradient(leaf)) for leaf in jax.tree.leaves(tree) if not is_concrete(leaf))
+    return all(leaf.to_concrete_value() is not None for leaf in jax.tree.leaves(tree) if not is_concrete(leaf))

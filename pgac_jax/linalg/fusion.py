@@ -20,7 +20,8 @@ _LARGEST = 11
 def in_one_kernel(function: Callable[..., Any], *matrices: Any) -> Any:
     """`function(*matrices)`, for a lane-aware function. Where it can, XLA compiles it into one function."""
     small = all(M.ndim == 2 and max(M.shape) <= _LARGEST for M in jax.tree.leaves(matrices))
-    if not (small and _is_supported()):
+    # Inside `shard_map`, XLA aborts on such a kernel.
+    if not (small and jax.sharding.get_abstract_mesh().empty and _is_supported()):
         return function(*matrices)
     on_one_lane = _on_one_lane(function)
     return jax.lax.platform_dependent(*matrices, cpu=_fused(on_one_lane), default=on_one_lane)

@@ -42,6 +42,11 @@ def congruence(A: Float[Array, "r c *#lanes"], X: Float[Array, "c c *#lanes"]) -
     return mm(mm(A, X), T(A))
 
 
+def quadratic(W: Float[Array, "n n *#lanes"], x: Float[Array, "n *#lanes"]) -> Float[Array, "*#lanes"]:
+    """xᵀW x."""
+    return total(x * mv(W, x))
+
+
 def inner(A: Float[Array, "r c *#lanes"], B: Float[Array, "r c *#lanes"]) -> Float[Array, "*#lanes"]:
     """tr(AᵀB)."""
     return total(sum_along(A * B, 0, A.ndim - 2))

@@ -1,6 +1,7 @@
 """The paper's certificates, checked along a simulated run."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ from ..control.adaptive import AdaptiveLQR
 from ..estimation.least_squares import add_sample, fit_batch
 from ..estimation.transitions import Batch
 from ..linalg.kernels import T, congruence, inner, mm, outer
-from ..linalg.riccati import checked_equation, solve_riccati
-from ..linalg.riccati_iteration import Equation
+from ..linalg import inputs
+from ..linalg.equation import Equation, checked_equation
+from ..linalg.solvers import solve_riccati
 from ..lqr import certificates as bounds
 from ..lqr.certificates import Bound, SequentialStability, spectral_norm
 from ..lqr.evaluation import evaluate
@@ -37,19 +39,34 @@ class Certificates:
     sequential: SequentialStability  # with the run's own tightest constants
     sequential_paper: SequentialStability  # with the paper's, which need Q ≻ 0 and R ≻ 0
 
+    def __repr__(self) -> str:
+        bounds = {name: value for name, value in vars(self).items() if isinstance(value, Bound)}
+        broken = ", ".join(name for name, bound in bounds.items() if not bound.holds)
+        start = self.sequential.start
+        sequential = "not certified" if start is None else f"certified from step {start}"
+        return f"Certificates({len(self.snr):,} gains, {f'broken: {broken}' if broken else 'every bound holds'}, {sequential})"
+
 
 def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificates:
     """Check each certificate along `run`, which `simulate` made from this plant and controller.
 
     They need the true plant and noise. On real data, use `state.uncertainty()`.
+
+    Args:
+        plant, controller: a linear plant whose state is seen exactly, and a bare `AdaptiveLQR`.
+        run: one trial, without a reset.
+
+    >>> plant, controller = pg.LinearPlant(A=1.1, B=1.0), pg.AdaptiveLQR(Q=1, R=1)
+    >>> pg.certify(plant, controller, pg.simulate(plant, controller, jax.random.key(0), steps=30)).model_error.holds
+    True
     """
-    exact = isinstance(plant, LinearPlant) and plant.C is None and plant.sensor_std is None
-    if not (exact and isinstance(controller, AdaptiveLQR)):
-        raise TypeError("certify needs a LinearPlant whose state a plain AdaptiveLQR sees without sensor noise")
+    exact = isinstance(plant, LinearPlant) and not plant.delay and all(part is None for part in (plant.C, plant.sensor_std, plant.quantization, plant.fault))
+    if not (exact and isinstance(controller, AdaptiveLQR) and controller.prior is None):
+        raise TypeError("certify needs a LinearPlant whose state a plain AdaptiveLQR, with no prior, sees exactly")
     if run.gains.shape[1:] != plant.B.shape[::-1]:
         raise ValueError(f"run must be one trial on this plant, but its gains have shape {run.gains.shape}")
     dtype, first = run.x.dtype, len(run.x) - len(run.gains)
-    model = checked_equation(plant.A, plant.B, *controller._weights(plant.B.shape[0], plant.B.shape[1], dtype))
+    model = checked_equation(plant.A, plant.B, *controller.weights(plant.B.shape[0], plant.B.shape[1], dtype, 0))
     forgetting = controller.forgetting.astype(dtype)
 
     error, Phi_inverse, correlation, M_inverse = map(np.asarray, _estimates(model, run.x, run.u, forgetting, first))
@@ -79,7 +96,8 @@ def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificat
     )
 
 
-@jax.jit(static_argnums=4)
+@partial(jax.jit, static_argnums=4)
+@inputs.broadcasting
 def _estimates(model: Equation, x: Array, u: Array, forgetting: Array, first: int) -> tuple[Array, ...]:
     """At each gain: the model's error, Φ⁻¹, W₀ Dᵀ / t and M⁻¹."""
     D = jnp.concatenate([u, x[:-1]], 1)
@@ -102,6 +120,7 @@ def _estimates(model: Equation, x: Array, u: Array, forgetting: Array, first: in
 
 
 @jax.jit
+@inputs.broadcasting
 def _evaluations(model: Equation, gains: Array, K_optimal: Array, P_optimal: Array) -> tuple[Array, ...]:
     """F, then Σ, C, ∇C and C − C* of each gain (NaN where it is unstable), and Σ*."""
 

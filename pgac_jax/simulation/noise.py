@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..linalg.batching import per_lane
+from ..control.keys import key_words, threefry
+from ..control.settings import over_lanes
 from ..linalg.kernels import lift
-from .plants import Plant
+from .plants import Noise, Plant
 
 
 def draw_normals(plant: Plant, key: PRNGKeyArray, times: Array) -> Array:
     """For each time, standard normals for the inputs, the states and any sensors: (times, channels, *lanes)."""
-    n, m, p = plant._sizes
+    n, m, p = plant.sizes
     channels = m + n + (0 if plant.sensor_std is None else p)
-    words = per_lane(lambda key: jax.random.key_data(key)[:2], key.ndim)(key)
+    words = key_words(key)
     time, channel = (
         lift(times.astype(jnp.uint32), key.ndim + 2),
         lift(jnp.arange(channels, dtype=jnp.uint32), key.ndim + 1),
@@ -26,7 +27,7 @@ def draw_normals(plant: Plant, key: PRNGKeyArray, times: Array) -> Array:
     bits, _ = threefry(words[0], words[1], time, channel)
     # 24 bits, which give both precisions the same noise
     odd = (bits.view(jnp.int32) >> 7) | 1
-    return _normal_quantile(odd.astype(plant._dtype) * 2.0**-24)
+    return _normal_quantile(odd.astype(plant.dtype) * 2.0**-24)
 
 
 def _normal_quantile(x: Array) -> Array:
@@ -67,9 +68,8 @@ def _quantile_polynomial() -> tuple[list[float], list[float]]:
 def draw_custom(plant: Plant, key: PRNGKeyArray, previous: Array, t: Array) -> Array:
     """The next value of the plant's own noise."""
 
-    def draw(key: PRNGKeyArray, previous: Array) -> Array:
-        assert plant.noise is not None
+    def draw(noise: Noise, key: PRNGKeyArray, previous: Array) -> Array:
         own_key = jax.random.fold_in(jax.random.fold_in(key, t), 2**32 - 1)
-        return jnp.asarray(plant.noise(own_key, previous, t), previous.dtype)
+        return jnp.asarray(noise(own_key, previous, t), previous.dtype)
 
-    return per_lane(draw, key.ndim)(key, previous)
+    return over_lanes(draw, key.ndim, plant.noise, key, previous)

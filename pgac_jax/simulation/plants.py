@@ -10,36 +10,75 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..control.schedules import as_tree, numbers
+from ..control.settings import as_tree, numbers, over_lanes, require_entries, stored, vector_like
 from ..linalg import inputs
 from ..linalg.batching import per_lane
 from ..linalg.inputs import Numbers, whole_number
 from ..linalg.kernels import lift, mv
 
 Noise = Callable[[PRNGKeyArray, Array, Array], Array]
+Load = Callable[[Array], Array]
+Fault = Callable[[Array, Array, Array], Array]
 
 
 class Plant(eqx.Module):
-    """What a simulation needs of a plant. The underscored methods accept lanes."""
+    """What a simulation needs of a plant. Its methods accept lanes."""
 
     noise_std: Array
     sensor_std: Array | None
     noise: Noise | None
+    quantization: Array | None
+    load: Array | Load | None
+    fault: Fault | None
+    delay: int = eqx.field(static=True)
 
     @property
     @abc.abstractmethod
-    def _sizes(self) -> tuple[int, int, int]:
+    def sizes(self) -> tuple[int, int, int]:
         """The numbers of states, inputs and outputs."""
 
     @property
     @abc.abstractmethod
-    def _dtype(self) -> Any: ...
+    def dtype(self) -> np.dtype: ...
 
     @abc.abstractmethod
-    def _move(self, x: Array, u: Array, t: Array) -> Array: ...
+    def move(self, x: Array, u: Array, t: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _measure(self, x: Array) -> Array: ...
+    def measure(self, x: Array) -> Array: ...
+
+    @property
+    def has_plain_noise(self) -> bool:
+        """Whether white Gaussian noise is all that disturbs it, so that the optimal mean cost is known."""
+        return self.noise is None and self.load is None
+
+    def loaded(self, u: Array, t: Array) -> Array:
+        if self.load is None:
+            return u
+        return u + over_lanes(lambda load: jnp.broadcast_to(load(t) if callable(load) else load, len(u)).astype(u.dtype), u.ndim - 1, self.load)
+
+    def sensed(self, x: Array, normal: Array, previous: Array, t: Array) -> Array:
+        """The reading at time t."""
+        y = self.measure(x)
+        if self.sensor_std is not None:
+            y += vector_like(self.sensor_std, y) * normal
+        if self.quantization is not None:
+            step = vector_like(self.quantization, y)
+            rounded = jnp.where(step > 0, step * jnp.round(y / jnp.where(step > 0, step, 1)), y)
+            # Its own derivative is zero, which would hide the feedback from a gradient.
+            y = jax.lax.stop_gradient(rounded) + (y - jax.lax.stop_gradient(y))
+        if self.fault is not None:
+            y = over_lanes(lambda fault, y, previous: jnp.asarray(fault(y, previous, t), y.dtype), y.ndim - 1, self.fault, y, previous)
+        return y
+
+    def _set_rig(self, delay: int, quantization: Numbers | None, load: Numbers | Load | None, fault: Fault | None) -> None:
+        self.delay = whole_number("delay", delay, 0)
+        self.quantization = None if quantization is None else numbers("quantization", quantization, vector=True)
+        self.fault = None if fault is None else as_tree("fault", fault)
+        if callable(load):
+            self.load = as_tree("load", load)
+        else:
+            self.load = None if load is None else stored(inputs.real_array("load", load))
 
     def _set_noise(self, noise_std: Numbers, sensor_std: Numbers | None, noise: Noise | None) -> None:
         self.noise_std = numbers("noise_std", noise_std, vector=True)
@@ -47,25 +86,39 @@ class Plant(eqx.Module):
         self.noise = None if noise is None else as_tree("noise", noise)
 
     def __check_init__(self) -> None:
-        n, _, p = self._sizes
+        n, m, p = self.sizes
+        t, y = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((p,), self.dtype)
+        if self.load is not None:
+            load = jax.eval_shape(lambda t: jnp.asarray(self.load(t)), t) if callable(self.load) else self.load  # type: ignore
+            require_entries("load", load.shape, m, "input")
+        if self.fault is not None:
+            _check_result("fault", p, self.fault, y, y, t, each="output")
         for name, std, size, each in (
             ("noise_std", self.noise_std, n, "state"),
             ("sensor_std", self.sensor_std, p, "output"),
+            ("quantization", self.quantization, p, "output"),
         ):
             if std is not None and std.shape not in ((), (size,)):
                 raise ValueError(f"{name} must be a number or one per {each}, {size}, but has shape {std.shape}")
         if self.noise is not None:
-            _check_result("noise", n, self.noise, jax.random.key(0), jnp.zeros(n, self._dtype), jnp.zeros((), int))
+            _check_result("noise", n, self.noise, jax.random.key(0), jnp.zeros(n, self.dtype), jnp.zeros((), int))
 
 
 class LinearPlant(Plant):
     """x⁺ = A x + B u + w, in discrete time. The controller sees x, or y = C x if C is given.
 
     Args:
+        A, B, C: the matrices.
         noise_std: the standard deviation of w: a number or one per state.
         sensor_std: that of Gaussian noise on what the controller sees.
         noise: replaces the standard normal that `noise_std` scales, as `noise(key, previous, t)`, where
             `previous` is its own last value (zero at first). That allows bounded or correlated noise.
+        delay: the steps that an input takes to reach the plant.
+        quantization: the sensors' step: a number, or one per output.
+        load: adds to the input, unseen: a number, one per input, or a function of t.
+        fault: replaces each reading y by `fault(y, previous, t)`, where `previous` is the last one as it was replaced.
+
+    >>> plant = pg.LinearPlant(A=[[1.0, 0.1], [0.0, 0.9]], B=[0.0, 1.0], C=[1.0, 0.0], sensor_std=0.01, delay=2)
     """
 
     A: Float[Array, "n n"]
@@ -81,16 +134,21 @@ class LinearPlant(Plant):
         C: Numbers | None = None,
         sensor_std: Numbers | None = None,
         noise: Noise | None = None,
+        delay: int = 0,
+        quantization: Numbers | None = None,
+        load: Numbers | Load | None = None,
+        fault: Fault | None = None,
     ) -> None:
         a, b, c = inputs.floats(A=A, B=B, C=C)
         a, b = inputs.system(a, b)
         if c is not None:
-            c = inputs.shaped("C", c, (len(c) if c.ndim == 2 else 1, len(a)), "one column per state")
+            c = inputs.output_matrix(c, len(a))
         for name, matrix in (("A", a), ("B", b), ("C", c)):
             if matrix is not None:
                 inputs.require_finite(name, matrix)
-        self.A, self.B, self.C = jax.tree.map(jnp.asarray, (a, b, c))
+        self.A, self.B, self.C = jax.tree.map(inputs.on_device, (a, b, c))
         self._set_noise(noise_std, sensor_std, noise)
+        self._set_rig(delay, quantization, load, fault)
 
     @classmethod
     def from_statespace(
@@ -125,36 +183,55 @@ class LinearPlant(Plant):
             raise ImportError("to_statespace needs python-control: pip install control") from None
         if not dt > 0:
             raise ValueError(f"dt must be positive, or True for an unspecified sample time, but got {dt!r}")
-        C = np.eye(len(self.A)) if self.C is None else np.asarray(self.C)
-        return ss(np.asarray(self.A), np.asarray(self.B), C, 0, dt)
+        A, B, C = jax.tree.map(np.asarray, self.with_queue())
+        return ss(A, B, np.eye(len(A)) if C is None else C, 0, dt)
+
+    def with_queue(self) -> tuple[Array, Array, Array | None]:
+        """A, B and C, with the inputs that the delay holds back as further states."""
+        if not self.delay:
+            return self.A, self.B, self.C
+        n, m, _ = self.sizes
+        size = n + self.delay * m
+        both = jnp.eye(size, size + m, m, self.dtype).at[:n].set(0).at[:n, : n + m].set(jnp.hstack([self.A, self.B]))
+        C = jnp.eye(n, dtype=self.dtype) if self.C is None else self.C
+        return both[:, :size], both[:, size:], jnp.pad(C, ((0, 0), (0, size - n)))
 
     @property
-    def _sizes(self) -> tuple[int, int, int]:
+    def sizes(self) -> tuple[int, int, int]:
         n, m = self.B.shape
-        return n, m, n if self.C is None else len(self.C)
+        return n, m, n if self.C is None else self.C.shape[0]
 
     @property
-    def _dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.A.dtype
 
-    def _move(self, x: Array, u: Array, t: Array) -> Array:
-        return mv(lift(self.A, x.ndim + 1), x) + mv(lift(self.B, x.ndim + 1), u)
+    def move(self, x: Array, u: Array, t: Array) -> Array:
+        A, B = over_lanes(lambda matrices: matrices, x.ndim - 1, (self.A, self.B))
+        return mv(A, x) + mv(B, u)
 
-    def _measure(self, x: Array) -> Array:
-        return x if self.C is None else mv(lift(self.C, x.ndim + 1), x)
+    def measure(self, x: Array) -> Array:
+        return x if self.C is None else mv(over_lanes(lambda C: C, x.ndim - 1, self.C), x)
 
 
 class CustomPlant(Plant):
     """x⁺ = dynamics(x, u, t) + w, for a nonlinear or time-varying JAX function; t counts from the first offline step.
 
-    The controller sees x, or `output(x)`. The noise arguments are those of `LinearPlant`. With no true
-    linear model, a study's `gap` and `always_stable` are None.
+    With no true linear model, a study's `gap`, `regret` and `always_stable` are None.
+
+    Args:
+        dynamics: a function, or a module such as a neural network, whose weights can then be differentiated.
+        states, inputs: their numbers.
+        output: the controller sees `output(x)`; by default x.
+        noise_std, sensor_std, noise, delay, quantization, load, fault: as in `LinearPlant`.
+
+    >>> plant = pg.CustomPlant(lambda x, u, t: jnp.sin(x) + u, states=1, inputs=1, noise_std=0.1)
     """
 
     dynamics: Callable[[Array, Array, Array], Array]
     output: Callable[[Array], Array] | None
     states: int = eqx.field(static=True)
     inputs: int = eqx.field(static=True)
+    outputs: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -166,30 +243,37 @@ class CustomPlant(Plant):
         output: Callable[[Array], Array] | None = None,
         sensor_std: Numbers | None = None,
         noise: Noise | None = None,
+        delay: int = 0,
+        quantization: Numbers | None = None,
+        load: Numbers | Load | None = None,
+        fault: Fault | None = None,
     ) -> None:
         self.dynamics = as_tree("dynamics", dynamics)
         self.output = None if output is None else as_tree("output", output)
         self.states, self.inputs = whole_number("states", states, 1), whole_number("inputs", inputs, 1)
+        self.outputs = self.states if output is None else jax.eval_shape(lambda x: jnp.asarray(output(x)), jnp.zeros(states)).size
         self._set_noise(noise_std, sensor_std, noise)
+        self._set_rig(delay, quantization, load, fault)
         _check_result("dynamics", states, dynamics, jnp.zeros(states), jnp.zeros(inputs), jnp.zeros((), int))
 
     @property
-    def _sizes(self) -> tuple[int, int, int]:
-        return self.states, self.inputs, jax.eval_shape(lambda x: self._measure(x), jnp.zeros(self.states)).shape[0]
+    def sizes(self) -> tuple[int, int, int]:
+        return self.states, self.inputs, self.outputs
 
     @property
-    def _dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.noise_std.dtype
 
-    def _move(self, x: Array, u: Array, t: Array) -> Array:
-        return per_lane(lambda x, u: jnp.asarray(self.dynamics(x, u, t), x.dtype), x.ndim - 1)(x, u)
+    def move(self, x: Array, u: Array, t: Array) -> Array:
+        return over_lanes(lambda dynamics, x, u: jnp.asarray(dynamics(x, u, t), x.dtype), x.ndim - 1, self.dynamics, x, u)
 
-    def _measure(self, x: Array) -> Array:
-        output = self.output or (lambda x: x)
-        return per_lane(lambda x: jnp.ravel(jnp.asarray(output(x), x.dtype)), x.ndim - 1)(x)
+    def measure(self, x: Array) -> Array:
+        if self.output is None:
+            return x
+        return over_lanes(lambda output, x: jnp.ravel(jnp.asarray(output(x), x.dtype)), x.ndim - 1, self.output, x)
 
 
-def _check_result(name: str, states: int, function: Callable[..., Array], *args: Any) -> None:
+def _check_result(name: str, states: int, function: Callable[..., Array], *args: Any, each: str = "state") -> None:
     shape = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), *args).shape
     if shape != (states,):
-        raise ValueError(f"{name} must return one number per state, shape {(states,)}, but returns shape {shape}")
+        raise ValueError(f"{name} must return one number per {each}, shape {(states,)}, but returns shape {shape}")

@@ -1,19 +1,22 @@
 """One trial, as a pure function."""
 
-from typing import Any
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..control.base import Controller
-from ..control.state import State
+from ..control.protocol import Controller
+from ..linalg import inputs, loops
+from ..linalg.effort import with_least_effort
 from ..linalg.inputs import Numbers
 from ..linalg.status import Status
-from .closed_loop import Sample, Trial, World, check_trial
+from .closed_loop import Sample, Setup, Trial, World, check_trial
+from .family import PlantFamily
 from .plants import Plant
+from .protocol import Protocol
+from .vectorised import on_tiles_under_vmap
 
 
 class Run(eqx.Module):
@@ -27,68 +30,94 @@ class Run(eqx.Module):
     y: Float[Array, "T+1 p"]  # what the controller saw
     u: Float[Array, "T m"]
     cost: Float[Array, " T"]
-    gains: Float[Array, "steps+1 m z"]
+    gains: Float[Array, "steps+1 m z"] | None  # those in force; None if the controller has none
     mean_cost: Float[Array, ""]  # over the adaptive steps
     status: Array  # of each update
     diverged: Array
-    state: State  # the controller's, at the end
+    state: PyTree  # the controller's, at the end
+    setpoint_cost: Float[Array, " T"]  # about the set point and the input's moving mean; `cost` if there is none
+    mean_setpoint_cost: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        if not inputs.is_concrete(self.mean_cost) or self.mean_cost.ndim:
+            return f"Run(x: {self.x.shape}, u: {self.u.shape})"
+        outcome = "diverged" if self.diverged else f"mean cost {float(self.mean_cost):.4g}"
+        return f"Run({len(self.status):,} steps after {len(self.u) - len(self.status):,} offline, {outcome})"
 
 
 def simulate(
-    plant: Plant,
+    plant: Plant | PlantFamily,
     controller: Controller,
     key: PRNGKeyArray,
     steps: int = 980,
     offline_steps: int = 20,
     gain: Numbers | None = None,
+    *,
+    protocol: Protocol | None = None,
 ) -> Run:
     """Record `offline_steps` samples from x = 0 with u ~ N(0, I), then control and learn for `steps` steps.
 
-    A given `gain` is in force during the offline steps, and is the first gain. The function passes
-    through `jit`, `vmap` and `grad`; a trial that diverges has a mean cost of +∞ with a gradient of zero.
+    The function passes through `jit`, `vmap` and `grad`; a trial that diverges has a mean cost of +∞ with a
+    gradient of zero.
+
+    Args:
+        plant, controller: the two sides of the loop.
+        key: all the trial's noise depends on it and the time alone.
+        steps, offline_steps: their numbers, which are static under `jit`.
+        gain: the first gain, which is also in force during the offline steps.
+        protocol: other conditions for the offline steps.
+
+    Returns:
+        `x`, `y`, `u`, `cost`, `setpoint_cost`, `gains` and `status` by step; `mean_cost`, `mean_setpoint_cost`,
+        `diverged`, and the controller's last `state`.
+
+    >>> plant = pg.LinearPlant(A=1.1, B=1.0)
+    >>> pg.simulate(plant, pg.AdaptiveLQR(Q=1, R=1), jax.random.key(0), steps=30).gains.shape
+    (31, 1, 1)
     """
-    matrix = check_trial(plant, controller, steps, offline_steps, gain)
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"key must be a JAX key such as jax.random.key(0), but got {key!r}")
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    setup = check_trial(plant, controller, steps, offline_steps, gain, protocol)
+    inputs.require_key(key)
+    if not loops.is_key(key):
         key = jax.random.wrap_key_data(key)
     if key.ndim:
         raise ValueError(
             f"key must be a single key, but has shape {key.shape}; use jax.vmap or monte_carlo for several"
         )
-    return _simulate(Trial(plant, controller, key), matrix, int(steps), int(offline_steps))
+
+    def run(thorough: bool) -> tuple[Run, Array]:
+        trial = partial(run_trial, steps=int(steps), offline_steps=int(offline_steps), thorough=thorough)
+        return on_tiles_under_vmap(trial, setup, key)
+
+    return with_least_effort(run, lambda result: result[1], (setup, key))[0]
 
 
-@jax.jit(static_argnums=(2, 3))
-def _simulate(trial: Trial, gain: Array | None, steps: int, offline_steps: int) -> Run:
-    world, first, offline, start = trial.offline(offline_steps, gain)
-    state, (online, gains, status) = adaptive_steps(trial, world, first, offline_steps + jnp.arange(steps))
+@partial(jax.jit, static_argnames=("steps", "offline_steps", "thorough"))
+def run_trial(setup: Setup, key: PRNGKeyArray, steps: int, offline_steps: int, thorough: bool) -> tuple[Run, Array]:
+    """The run, and whether it must be repeated thoroughly."""
+    with jax.numpy_rank_promotion("allow"):
+        trial = setup.trial(key, thorough)
+        begun = trial.offline(offline_steps, setup.gain, setup.protocol)
+        state, (online, gains, status) = adaptive_steps(trial, begun.world, begun.state, offline_steps + jnp.arange(steps))
 
-    u, cost, after = jax.tree.map(lambda *parts: jnp.concatenate(parts), offline, online)
-    x, y, u = (jnp.where(after.alive[:, None], signal, jnp.nan) for signal in (after.x, after.y, u))
-    origin = jnp.zeros_like(world.x)
-    diverged = ~after.alive[-1]
-    return Run(
-        x=jnp.concatenate([origin[None], x]),
-        y=jnp.concatenate([trial.plant._measure(origin)[None], y]),
-        u=u,
-        cost=cost,
-        gains=jnp.where(start == Status.OK, jnp.concatenate([first.gain[None], gains]), jnp.nan),
-        mean_cost=jnp.where(diverged, jnp.inf, online.cost.mean()),
-        status=status,
-        diverged=diverged,
-        state=state,
-    )
+        u, cost, setpoint_cost, after = jax.tree.map(lambda *parts: jnp.concatenate(parts), begun.samples, online)
+        x, y, u = (jnp.where(after.alive[:, None], signal, jnp.nan) for signal in (after.x, after.y, u))
+        x, y = jnp.concatenate([begun.first.x[None], x]), jnp.concatenate([begun.first.y[None], y])
+        if setup.protocol.reset:
+            x, y = x.at[offline_steps].set(begun.world.x), y.at[offline_steps].set(begun.world.y)
+        first_gain, diverged = trial.controller.gain_in_force(begun.state), ~after.alive[-1]
+        if first_gain is not None:
+            gains = jnp.where(begun.status == Status.OK, jnp.concatenate([first_gain[None], gains]), jnp.nan)
+        means = [jnp.where(diverged, jnp.inf, each.mean(0)) for each in (online.cost, online.setpoint_cost)]
+        run = Run(x, y, u, cost, gains, means[0], status, diverged, state, setpoint_cost, means[1])
+        return run, trial.in_doubt(begun.status, state)
 
 
-def adaptive_steps(trial: Trial, world: World, state: Any, times: Array) -> tuple[Any, tuple[Sample, Array, Array]]:
+def adaptive_steps(trial: Trial, world: World, state: PyTree, times: Array) -> tuple[PyTree, tuple[Sample, Array, Array]]:
     """The last state, and each step's sample, gain and status."""
 
-    def step(
-        carry: tuple[World, Any], now: tuple[Array, Array]
-    ) -> tuple[tuple[World, Any], tuple[Sample, Array, Array]]:
-        state, sample, status = trial.adapt(*carry, *now)
-        return (sample.after, state), (sample, state.gain, status)
+    def step(now: tuple[World, PyTree], drawn: tuple[Array, Array]) -> tuple[tuple[World, PyTree], PyTree]:
+        state, sample, status = trial.adapt(*now, *drawn)
+        return (sample.after, state), (sample, trial.controller.gain_in_force(state), status)
 
-    (_, state), records = lax.scan(step, (world, state), (times, trial.normals(times)))
+    (_, state), records = loops.scan(step, (world, state), (times, trial.normals(times)))
     return state, records

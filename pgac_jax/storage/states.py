@@ -1,107 +1,199 @@
 """Saved controller states: an .npz of plain arrays, with a JSON header."""
 
+import itertools
 import json
+import re
 import zipfile
 import zlib
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ..control.base import Controller
+from ..control.keys import key_words
+from ..control.own import Own, as_part
+from ..control.part import Part, Scope
+from ..control.protocol import Controller
 from ..control.state import State
 from ..estimation.history import history_size
-from ..estimation.transitions import Batch
+from ..estimation.transitions import Batch, Transitions
+from ..linalg import inputs
+from ..linalg.loops import is_key
 from ..linalg.status import FLOAT64_ADVICE
 from .arrays import write_arrays
 from .atomic import PathLike
+from .migration import from_format_1
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "pgac_jax state"
+_OWN = "a controller of the user's"
+_MOST_GUESSES = 200
 
-S = TypeVar("S", bound=State)
+
+class _Saved(NamedTuple):
+    version: int
+    origin: str
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def gain(self) -> np.ndarray:
+        return next(array for name, array in self.arrays.items() if name.replace("inner.", "") == "gain")
 
 
-def save_state(path: PathLike, state: State) -> None:
-    """Write the state to exactly this path, atomically and without pickle."""
-    if not isinstance(state, State):
+def save_state(path: PathLike, state: PyTree) -> None:
+    """Write a controller's state to exactly this path, atomically and without pickle.
+
+    Args:
+        path: the file, which is replaced if it exists.
+        state: from a controller's `init` or `update`.
+
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, prior=pg.Prior(A=1.1, B=1.0))
+    >>> pg.save_state("rig.state", controller.init(None))
+    """
+    arrays = _named(state)
+    if isinstance(state, Controller) or not all(is_key(leaf) or np.asarray(leaf).dtype.kind in "biufc" for leaf in arrays.values()):
         raise TypeError(f"state must come from a controller's init or update, but got {type(state).__name__}")
-    header = {"kind": _KIND, "format": FORMAT, "controller": state._origin}
-    arrays: Any = {name: jax.random.key_data(leaf) if _is_key(leaf) else leaf for name, leaf in _named(state).items()}
-    write_arrays(path, {"header": json.dumps(header), **arrays})
+    header = {"kind": _KIND, "format": FORMAT, "controller": state.origin if isinstance(state, State) else _OWN}
+    plain = {name: jax.random.key_data(leaf) if is_key(leaf) else leaf for name, leaf in arrays.items()}
+    write_arrays(path, {"header": json.dumps(header), **plain})
 
 
-def load_state(path: PathLike, controller: Controller[S]) -> S:
+def load_state(path: PathLike, controller: Controller) -> Any:
     """The saved state, from which `controller` continues bit for bit.
 
-    The controller must have the same parts, rule and sizes as the one that made the state. Its numbers,
-    such as weights, steps and set points, may differ.
-    """
-    if not isinstance(controller, Controller):
-        raise TypeError(f"controller must be an AdaptiveLQR or wrap one, but got {type(controller).__name__}")
-    origin, arrays = _read(path)
-    gain = next(array for name, array in arrays.items() if name.replace("inner.", "") == "gain")
-    if jax.dtypes.canonicalize_dtype(gain.dtype) != gain.dtype:
-        raise ValueError(f"{path} holds a float64 state, which would be rounded; {FLOAT64_ADVICE}")
+    Args:
+        path: a file from `save_state`, of this release or an earlier one.
+        controller: one with the same parts, rule and sizes as that which made the state. Its numbers, such as
+            weights, steps and set points, may differ.
 
-    refusal = f"{path} holds the state of another controller, {origin} with a gain of shape {gain.shape[-2:]}"
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, prior=pg.Prior(A=1.1, B=1.0))
+    >>> pg.save_state("rig.state", controller.init(None))
+    >>> print(pg.load_state("rig.state", controller).count)
+    0
+    """
+    part, saved = as_part(controller), _read(path)
+    if any(jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype for array in saved.arrays.values() if array.dtype.kind == "f" and array.ndim):
+        raise ValueError(f"{path} holds a float64 state, which would be rounded; {FLOAT64_ADVICE}")
+    if saved.origin == _OWN:
+        return _own_state(path, saved, controller)
+    part = controller if isinstance(controller, Part) else part
+
+    gain = saved.gain
+    refusal = f"{path} holds the state of another controller, {saved.origin} with a gain of shape {gain.shape[-2:]}"
     try:
-        template = _template(controller, gain)
+        template, scope = _template(part, gain)
     except ValueError as error:
         raise ValueError(f"{refusal}, which does not suit this one: {error}") from None
-    if template._origin != origin:
-        raise ValueError(f"{refusal}, but this one is {template._origin}")
-    expected = _named(template)
-    shapes = {name: gain.shape[:-2] + _stored_shape(leaf) for name, leaf in expected.items()}
+    if (origin := getattr(template, "origin", type(controller).__name__)) != saved.origin:
+        raise ValueError(f"{refusal}, but this one is {origin}")
+    expected, batch = _named(template), gain.shape[:-2]
+    shapes = {name: batch + _stored(leaf).shape for name, leaf in expected.items()}
+    blanks = {name: np.zeros(shapes[name], _stored(leaf).dtype) for name, leaf in expected.items()}
+    # The next probing is all that differs between a controller with `AsNeeded` and one without.
+    arrays = {name: array for name, array in saved.arrays.items() if name in expected or not _is_probing(name)}
+    arrays = {name: blank for name, blank in blanks.items() if _is_probing(name)} | arrays
+    arrays = from_format_1(arrays, blanks) if saved.version == 1 else arrays
     if shapes != {name: array.shape for name, array in arrays.items()}:
         raise ValueError(f"{refusal}, whose rule keeps other arrays than this one's")
-    leaves = [
-        jax.random.wrap_key_data(jnp.asarray(arrays[name]), dtype=leaf.dtype)
-        if _is_key(leaf)
-        else jnp.asarray(arrays[name])
-        for name, leaf in expected.items()
-    ]
-    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+    state = _filled(template, arrays)
+    if saved.version == FORMAT:
+        return state
+    complete = inputs.broadcasting(lambda state: part.completed(state, scope))
+    for _ in batch:
+        complete = jax.vmap(complete)
+    return jax.jit(complete)(state)
 
 
-def _read(path: PathLike) -> tuple[str, dict[str, np.ndarray]]:
+def saved_sizes(path: PathLike) -> tuple[int, int]:
+    """The lags and the outputs of a saved state of a commissioned controller."""
+    saved = _read(path)
+    if not (found := re.fullmatch(r"Supervised\(OutputFeedback\(.*, lags=(\d+)\)\)", saved.origin)):
+        raise ValueError(f"{path} holds the state of {saved.origin}, which commission did not make; use load_state")
+    (m, size), lags = saved.gain.shape[-2:], int(found[1])
+    return lags, (size - (lags - 1) * m) // lags
+
+
+def _read(path: PathLike) -> _Saved:
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file) as archive:
                 header = json.loads(str(archive["header"]))
                 if header["kind"] != _KIND:
                     raise KeyError(header["kind"])
-                if header["format"] == FORMAT:
-                    arrays = {name: archive[name] for name in archive.files if name != "header"}
-                    if not any(name.replace("inner.", "") == "gain" for name in arrays):
-                        raise KeyError("gain")
-                    return header["controller"], arrays
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError, OSError):
+                if header["format"] in range(1, FORMAT + 1):
+                    # Under NumPy 2.0, version 1 stored an option of `savez` as one more array.
+                    names = [name for name in archive.files if name not in ("header", "allow_pickle")]
+                    saved = _Saved(header["format"], header["controller"], {name: archive[name] for name in names})
+                    if saved.origin == _OWN or saved.gain.ndim >= 2:
+                        return saved
+                    raise KeyError("gain")
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError, OSError, StopIteration):
             raise ValueError(f"{path} is truncated, damaged, or not a file that save_state wrote") from None
     raise ValueError(f"{path} has format version {header['format']}, and this release reads {FORMAT}; upgrade pgac_jax")
 
 
-def _template(controller: Controller[S], gain: np.ndarray) -> S:
+def _template(part: Part, gain: np.ndarray) -> tuple[PyTree, Scope]:
     """The shapes of the state that the controller would have around this gain."""
-    (m, size), lags = gain.shape[-2:], controller._lags
+    (m, size), lags = gain.shape[-2:], part.depth
     outputs, samples = (size - (lags - 1) * m) // lags, 2 * (size + m + lags)
     if outputs < 1 or history_size(outputs, m, lags) != size:
         raise ValueError(f"no history of {lags} lags has {size} entries")
-    matrix = controller._check(outputs, m, samples, np.zeros((m, size), gain.dtype))
+    matrix, scope = part.checked_gain(outputs, m, samples, np.zeros((m, size), gain.dtype)), Scope(outputs, thorough=False)
     y, u = (np.zeros((samples, columns), gain.dtype) for columns in (outputs, m))
-    return jax.eval_shape(lambda batch: controller._start(batch, matrix)[0], Batch(y, u, y, u[:, 0]))  # type: ignore
+    start = inputs.broadcasting(lambda batch, gain: part.start(batch, gain, key_words(None), scope)[0])
+    return jax.eval_shape(start, Batch(y, u, y, u[:, 0]), matrix), scope  # type: ignore
 
 
-def _named(state: State) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(state)
-    }
+def _own_state(path: PathLike, saved: _Saved, controller: Controller) -> PyTree:
+    """The file has only arrays, so the tree around them comes from `init`, on made-up data of sizes that fit."""
+    stored, rng = {name: array.shape for name, array in saved.arrays.items()}, np.random.default_rng(0)
+    if isinstance(as_part(controller), Own):
+        for samples, n, m in itertools.islice(_guesses(saved, controller), _MOST_GUESSES):
+            data = Transitions(*(rng.normal(size=(samples, size)) for size in (n, m, n)))
+            for gain in (None, jnp.zeros((m, n))):
+                try:
+                    template = controller.init(data, gain)
+                except (TypeError, ValueError, IndexError, AttributeError, np.linalg.LinAlgError):
+                    continue
+                if {name: _stored(leaf).shape for name, leaf in _named(template).items()} == stored:
+                    return _filled(template, saved.arrays)
+    raise ValueError(f"{path} holds the state of another controller, with the arrays {stored}")
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _guesses(saved: _Saved, controller: Any) -> Iterator[tuple[int, int, int]]:
+    """Numbers of samples, states and inputs: those that the weights give, or that occur in the arrays' shapes."""
+    sizes = sorted({1, *(size for array in saved.arrays.values() for size in array.shape if size)})
+    sizes += sorted({b - a for a, b in itertools.combinations(sizes, 2)} - set(sizes))
+    states, ms = (np.shape(weight)[:1] or sizes for weight in (controller.Q, controller.R))
+    return itertools.product([4 * max(*states, *ms) + 20, *sizes], states, ms)
 
 
-def _stored_shape(leaf: Any) -> tuple[int, ...]:
-    return jax.eval_shape(jax.random.key_data, leaf).shape if _is_key(leaf) else leaf.shape
+def _filled(template: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
+    def leaf(name: str, like: Any) -> Any:
+        array = jnp.asarray(arrays[name])
+        return jax.random.wrap_key_data(array, impl=_generator(like)) if is_key(like) else array
+
+    return jax.tree.unflatten(jax.tree.structure(template), [leaf(*item) for item in _named(template).items()])
+
+
+def _generator(like: Any) -> Any:
+    found = []
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), like)
+    return found[0]
+
+
+def _named(state: PyTree) -> dict[str, Any]:
+    names = ((jax.tree_util.keystr(path, simple=True, separator="."), leaf) for path, leaf in jax.tree.leaves_with_path(state))
+    # The archive keeps a few names for itself.
+    return {f".{name}" if name in ("", "header", "file", "allow_pickle") else name: leaf for name, leaf in names}
+
+
+def _is_probing(name: str) -> bool:
+    return name.replace("inner.", "") == "probing"
+
+
+def _stored(leaf: Any) -> Any:
+    return jax.eval_shape(jax.random.key_data if is_key(leaf) else jnp.asarray, leaf)

@@ -10,7 +10,8 @@ import numpy as np
 from ..display import figures
 from ..display.tables import percent, quantile, share_with_interval, table
 from ..display.text import printable
-from ..engine.monte_carlo import Experiment, Study
+from ..engine.monte_carlo import Experiment
+from ..engine.study import Study
 from ..storage.arrays import write_arrays
 from ..storage.atomic import write_text
 from ..storage.figure_files import save_figure

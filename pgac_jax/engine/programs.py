@@ -1,0 +1,103 @@
+"""A study's programs: each is traced and compiled once, and then found again in memory or on disk."""
+
+import collections
+import dataclasses
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..linalg.loops import is_key
+from . import cache
+from .machine import compiler_options, cores
+
+_MOST_IN_MEMORY = 256
+_BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<(\d+x){3}")
+# JAX's settings that a `with` block can change for one thread, and that change what is traced
+_LOCAL_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
+
+
+class Program(NamedTuple):
+    """It takes the leaves of its arguments."""
+
+    compiled: "Future[jax.stages.Compiled]"
+    results: PyTree  # their shapes and types
+    may_deadlock: bool  # two batched LAPACK calls at once can, and a user's own code may hold one
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.compiled.result()(*jax.tree.leaves(arguments))
+
+
+_IN_MEMORY: "collections.OrderedDict[Any, Program]" = collections.OrderedDict()
+
+
+def program(function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, **fixed: Any) -> Program:
+    """`function(*arguments, **fixed)`, which returns plain containers of arrays. It compiles in the background."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple((jnp.shape(leaf), str(jnp.result_type(leaf))) for leaf in leaves)
+    local = tuple(str(getattr(jax.config, name)) for name in _LOCAL_SETTINGS)
+    facts = (function.__name__, types, tuple(fixed.items()), use, local, device.id, device.device_kind, device.client.platform_version)
+    if (structure, facts) not in _IN_MEMORY:
+        _IN_MEMORY[structure, facts] = _fetch(functools.partial(function, **fixed), arguments, use, device, repr(facts))
+        while len(_IN_MEMORY) > _MOST_IN_MEMORY:
+            _IN_MEMORY.popitem(last=False)
+    _IN_MEMORY.move_to_end((structure, facts))
+    return _IN_MEMORY[structure, facts]
+
+
+def _fetch(function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, facts: str) -> Program:
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def lower() -> jax.stages.Lowered:
+        place = jax.sharding.SingleDeviceSharding(device)
+        types = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf), sharding=place) for leaf in leaves]
+        return jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), keep_unused=True).lower(*types)
+
+    outline = _outline(structure)
+    lowered = lower() if outline is None else None
+    entry = cache.entry_for(facts + (outline or hashlib.sha256(lowered.as_text().encode()).hexdigest()))
+    if entry and (found := cache.load(entry, device)):
+        done: Future[jax.stages.Compiled] = Future()
+        done.set_result(found[0])
+        return Program(done, found[0].out_info, found[1])
+
+    lowered, options = lowered or lower(), compiler_options(use, device.platform)
+
+    may_deadlock = _BATCHED_LAPACK.search(lowered.as_text()) is not None
+
+    def compile_and_store() -> jax.stages.Compiled:
+        compiled = lowered.compile(options)
+        if entry:
+            cache.store(entry, compiled, may_deadlock)
+        return compiled
+
+    # Only compilation goes to the threads: they lack JAX's local settings, which tracing needs.
+    return Program(_compilers().submit(compile_and_store), lowered.out_info, may_deadlock)
+
+
+def _outline(structure: Any) -> str | None:
+    """A tree's classes and static values in words; None if any is a user's, whose code no name could pin down."""
+    if (node := structure.node_data()) is None:
+        return "*"
+    parts = [_in_words(node[0]), _in_words(node[1]), *map(_outline, structure.children())]
+    return None if None in parts else f"({' '.join(map(str, parts))})"
+
+
+def _in_words(value: Any) -> str | None:
+    if isinstance(value, type):
+        return value.__qualname__ if value.__module__.partition(".")[0] in ("pgac_jax", "builtins") else None
+    if isinstance(value, tuple | list):
+        parts = [_in_words(item) for item in value]
+        return None if None in parts else repr(parts)
+    return repr(value) if value is None or type(value) in (bool, int, float, str) else None
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(cores(), 8))

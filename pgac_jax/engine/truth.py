@@ -1,0 +1,80 @@
+"""What a study knows and its controller does not: the true linear plant, and its optimum."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..control.settings import over_lanes, vector_like
+from ..estimation.history import push
+from ..linalg.accuracy import tolerances
+from ..linalg.equation import Equation
+from ..linalg.kernels import diagonal, lift, mm, total, trace
+from ..linalg.lyapunov import loop_status
+from ..linalg.riccati import riccati
+from ..linalg.status import Status
+from ..lqr.evaluation import evaluate
+from ..simulation.closed_loop import Trial
+from ..simulation.plants import LinearPlant
+
+
+class Optimum(NamedTuple):
+    """NaN where the status is not OK."""
+
+    P: Array
+    K: Array
+    curvature: Array
+    mean_cost: Array  # under the plant's own noise
+    status: Array
+
+
+def optimum_of(trial: Trial) -> Optimum:
+    model = _true_model(trial)
+    found = riccati(model, tolerance=tolerances(model.A).step, thorough=trial.scope.thorough)
+    P, K = (jnp.where(found.status == Status.OK, M, jnp.nan) for M in (found.P, found.K))
+    noise = vector_like(trial.plant.noise_std, P[0])
+    return Optimum(P, K, model.curvature(P), total(diagonal(P) * noise**2), found.status)
+
+
+def gap(trial: Trial, gain: Array, optimum: Optimum, asked: Array) -> tuple[Array, Array]:
+    """(C(K) − C*) / C*, and whether that is in doubt. It is infinite in the lanes that are not asked."""
+    at = evaluate(_true_model(trial), jnp.where(asked, gain, 0), trial.scope.thorough, wanted=asked)
+    cost = jnp.where(asked, at.cost, jnp.inf)
+    return jnp.where(jnp.isinf(cost), cost, cost / trace(optimum.P) - 1), asked & (at.status == Status.INACCURATE)
+
+
+def stability(trial: Trial, state: PyTree, asked: Array, whole: bool = False) -> Array:
+    """The status of the true plant under the gain in force, or under the `whole` learnt controller.
+
+    Lanes that are not asked cost nothing, and count as unstable.
+    """
+    controller, scope, (A, B, C) = trial.controller, trial.scope, _matrices(trial, delayed=True)
+    gain = controller.gain_in_force(state)
+    assert gain is not None
+    size = controller.memory(len(gain), scope) if whole else gain.shape[1] - scope.outputs
+    if not size:
+        F = A + mm(B, gain if C is None else mm(gain, C))
+    else:
+        # The loop's state is the plant's and the controller's; each column follows one of its entries.
+        basis = lift(jnp.eye(len(A) + size, dtype=gain.dtype), gain.ndim)
+        x, memory = jnp.split(jnp.broadcast_to(basis, basis.shape[:2] + asked.shape), [len(A)])
+        y = x if C is None else mm(C, x)
+        if whole:
+            u, memory = controller.respond(state, memory, y, scope)
+        else:
+            u = mm(gain, z := jnp.concatenate([y, memory]))
+            memory = push(z, u, y, controller.depth)[len(y) :]
+        F = jnp.concatenate([mm(A, x) + mm(B, u), memory])
+    return jnp.where(asked, loop_status(jnp.where(asked, F, 0), scope.thorough), Status.UNSTABLE)
+
+
+def _matrices(trial: Trial, delayed: bool) -> tuple[Array, Array, Array | None]:
+    def read(plant: LinearPlant) -> tuple[Array, Array, Array | None]:
+        return plant.with_queue() if delayed else (plant.A, plant.B, plant.C)
+
+    return over_lanes(read, trial.key.ndim, trial.plant)
+
+
+def _true_model(trial: Trial) -> Equation:
+    A, B, _ = _matrices(trial, delayed=False)
+    return Equation(A, B, *trial.weights(), jnp.zeros_like(B))
