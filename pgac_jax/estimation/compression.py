@@ -70,9 +70,3 @@ class Compressed(NamedTuple):
         if np.linalg.norm(target - basis @ shares) > _DEPENDENT * np.linalg.norm(target) + rounding:
             return None
         return [other for other, share in zip(others, shares, strict=True) if abs(share) > 1e-6 * abs(shares).max()]
-
-
-def with_full_history(linked: np.ndarray, lags: int) -> np.ndarray:
-    """The transitions that end a run of at least `lags` unbroken ones."""
-    links = np.cumsum(np.concatenate([np.zeros(lags, bool), linked]))
-    return links[lags:] - links[:-lags] == lags

@@ -13,8 +13,9 @@ from ..control.base import started
 from ..control.output_feedback import OutputFeedback
 from ..control.state import State
 from ..control.tracking import Tracking
-from ..estimation.compression import Compressed, with_full_history
+from ..estimation.compression import Compressed
 from ..estimation.history import history_size, windows
+from ..estimation.order import with_full_history
 from ..linalg.inputs import Numbers, float_dtype, whole_number
 from ..linalg.status import FLOAT64_ADVICE
 from ..logs.columns import Column
