@@ -4,11 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .history import history_size, push, windows
+from .history import history_size, push
 from .transitions import Batch
 
-_BLOCK_ENTRIES = 1 << 20
+_BLOCK_ENTRIES = 1 << 18
+_PANEL = 32  # columns that LAPACK factors at once
 _DEPENDENT = 1e-9
+
+
+class Posterior(NamedTuple):
+    """The Student-t distribution of the map from [u, z] to y⁺."""
+
+    slopes: np.ndarray
+    factor: np.ndarray  # S, with S Sᵀ the inverse of the regressors' Gram matrix
+    noise: np.ndarray  # the covariance of the residuals
+    freedom: int
 
 
 class Compressed(NamedTuple):
@@ -29,16 +39,17 @@ class Compressed(NamedTuple):
         return round(self.R[0, 0] ** 2)
 
     def with_rows(self, rows: np.ndarray) -> "Compressed":
-        return self._replace(R=np.linalg.qr(np.concatenate([self.R, rows]), mode="r"))
+        from scipy.linalg.lapack import dgeqrt  # slow to import; on tall blocks, several times faster than NumPy's QR
+
+        factored = dgeqrt(min(_PANEL, len(self.R)), np.concatenate([self.R, rows]))[0]
+        return self._replace(R=np.triu(factored[: len(self.R)]))
 
     def with_signals(self, y: np.ndarray, u: np.ndarray, chosen: np.ndarray) -> "Compressed":
-        """Add the transitions from the rows where `chosen` is true, a block at a time."""
+        """Add the transitions from the rows with these indices, a block at a time. Each needs a full history."""
         total, block = self, max(4 * len(self.R), _BLOCK_ENTRIES // len(self.R))
-        for start in range(self.lags - 1, len(chosen), block):
-            low, high = start - self.lags + 1, min(start + block, len(chosen))
-            z, now, z_next = windows(y[low:high], u[low:high], y[low + 1 : high + 1], self.lags)
-            rows = np.column_stack([np.ones(len(z)), now, z, z_next[:, : self.outputs]])
-            total = total.with_rows(rows[chosen[start:high]])
+        for start in range(0, len(chosen), block):
+            t = chosen[start : start + block]
+            total = total.with_rows(np.hstack([regressors(y, u, t, self.lags), y[t + 1]]))
         return total
 
     def batch(self, dtype: np.dtype) -> Batch:
@@ -47,12 +58,27 @@ class Compressed(NamedTuple):
 
     def model(self) -> np.ndarray:
         """The least-squares map from [1, u, z] to y⁺; the smallest one if these rows leave it open."""
-        centred, y = self.R[1:, 1 : -self.outputs], self.R[:, -self.outputs :]
+        y = self.R[:, -self.outputs :]
+        factor, basis = self._inverse()
+        slopes = factor @ (basis.T @ y[1:])
+        return np.column_stack([(y[0] - self.R[0, 1 : -self.outputs] @ slopes) / self.R[0, 0], slopes.T])
+
+    def posterior(self) -> "Posterior":
+        """What the rows say of the slopes of `model`. It has no spread in directions that they leave open."""
+        (factor, basis), y = self._inverse(), self.R[1:, -self.outputs :]
+        residuals, freedom = y - basis @ (basis.T @ y), max(self.samples - 1 - basis.shape[1], 1)
+        factor, slopes = np.pad(factor, ((0, 0), (0, len(factor) - basis.shape[1]))), (factor @ (basis.T @ y)).T
+        return Posterior(slopes, factor, residuals.T @ residuals / freedom, freedom)
+
+    def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
+        """S and an orthonormal U, such that S Uᵀ is a pseudo-inverse of the centred regressors."""
+        centred = self.R[1:, 1 : -self.outputs]
         # Only rounding is left of a constant column, and that must not be scaled up.
         size = np.linalg.norm(centred, axis=0) + _DEPENDENT**0.5 * abs(self.R[0, 1 : -self.outputs])
         size = np.where(size > 0, size, 1)
-        slopes = np.linalg.lstsq(centred / size, y[1:], rcond=_DEPENDENT)[0] / size[:, None]
-        return np.column_stack([(y[0] - self.R[0, 1 : -self.outputs] @ slopes) / self.R[0, 0], slopes.T])
+        basis, values, directions = np.linalg.svd(centred / size, full_matrices=False)
+        kept = values > _DEPENDENT * values[0]
+        return directions[kept].T / values[kept] / size[:, None], basis[:, kept]
 
     def prediction_error(self, model: np.ndarray) -> np.ndarray:
         """Each output's root mean square error under y⁺ = model · [1, u, z]."""
@@ -70,3 +96,10 @@ class Compressed(NamedTuple):
         if np.linalg.norm(target - basis @ shares) > _DEPENDENT * np.linalg.norm(target) + rounding:
             return None
         return [other for other, share in zip(others, shares, strict=True) if abs(share) > 1e-6 * abs(shares).max()]
+
+
+def regressors(y: np.ndarray, u: np.ndarray, t: np.ndarray, lags: int) -> np.ndarray:
+    """[1, u, z] at each of the rows `t`."""
+    past = t[:, None] - np.arange(lags)
+    outputs, inputs = (signal.take(past, 0).reshape(len(t), lags * signal.shape[1]) for signal in (y, u))
+    return np.hstack([np.ones((len(t), 1)), inputs[:, : u.shape[1]], outputs, inputs[:, u.shape[1] :]])

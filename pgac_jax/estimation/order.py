@@ -46,14 +46,16 @@ def choose_lags(y: np.ndarray, u: np.ndarray, linked: np.ndarray, most: int = MO
     return min(range(1, most + 1), key=criterion)
 
 
-def supported_lags(u: np.ndarray, linked: np.ndarray, outputs: int, most: int) -> int:
+def supported_lags(
+    u: np.ndarray, linked: np.ndarray, outputs: int, most: int, rows_each: float = _ROWS_PER_COEFFICIENT
+) -> int:
     """The most lags, up to `most`, that leave enough transitions, and half of them and of each input's moves."""
     runs, signals = _run_lengths(linked), outputs + u.shape[1]
     moved = (u[1 : len(runs)] != u[: len(runs)][:-1]) & (runs[1:, None] > 1)
     for kept in (runs[runs > 0], *(runs[1:][flags] for flags in moved.T)):
         most = min(most, int(np.quantile(kept, 0.5, method="higher"))) if len(kept) else most
     for lags in range(min(most, _MOST_COEFFICIENTS // signals), 1, -1):
-        if (runs >= lags).sum() >= _ROWS_PER_COEFFICIENT * (1 + lags * signals):
+        if (runs >= lags).sum() >= rows_each * (1 + lags * signals):
             return lags
     return 1
 

@@ -1,67 +1,33 @@
-"""From logs to a model, a gain and a controller state."""
+"""From logs to a model, a gain and a verdict."""
 
-import dataclasses
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..control.adaptive import AdaptiveLQR
-from ..control.base import started
-from ..control.output_feedback import OutputFeedback
-from ..control.state import State
-from ..control.tracking import Tracking
-from ..estimation.compression import Compressed
-from ..estimation.history import history_size, windows
-from ..estimation.order import with_full_history
-from ..linalg.inputs import Numbers, float_dtype, whole_number
-from ..linalg.status import FLOAT64_ADVICE
-from ..logs.columns import Column
-from ..logs.log import Log, read_log
-from ..storage.atomic import PathLike
+from ..estimation.transitions import Transitions
+from ..linalg.inputs import Numbers, weight_matrix, whole_number
+from ..logs.columns import Column, Request
+from ..logs.frame import is_frame
+from ..logs.log import Source, read_logs
+from .design import checked_weights, design, scaled_weight
+from .margins import loop_margins
+from .model import Model, sorted_poles
+from .prediction import one_step_errors, predict
+from .record import Record, check_signals, check_size, join_logs
+from .response import modes, steady_state_gain
+from .result import Fit
+from .trust import check_gain, draws, find_order
+from .verdict import doubts, judge
 
-MOST_REGRESSORS = 500
-_HELD_OUT = 0.2
-_PREVIEW_ROWS = 1000
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Fit:
-    """The model x⁺ = A x + B u + offset, and its Riccati gain for u = K x.
-
-    With lags, x is [y_t … y_{t−N+1}, u_{t−1} … u_{t−N+1}]. Errors and the probability are statistical.
-    """
-
-    inputs: list[str]
-    outputs: list[str]
-    lags: int | None  # None where the outputs are the state
-    transitions: int
-    sample_time: float | None
-    A: np.ndarray
-    B: np.ndarray
-    offset: np.ndarray
-    gain: np.ndarray
-    poles: np.ndarray  # of A, largest first
-    closed_loop_poles: np.ndarray
-    excitation: float  # σ_min(Φ), on deviations from the means
-    input_excitation: np.ndarray  # the share of each input's standard deviation that the rest does not explain
-    held_out_error: np.ndarray  # each output's RMS one-step error on the last fifth, from a fit to the rest
-    held_out_change: np.ndarray  # the same for the guess that the output stays as it is
-    A_error: np.ndarray  # standard errors
-    B_error: np.ndarray
-    stability_probability: float
-    notes: list[str]  # what was left out, and what gives reason for doubt
-    controller: Tracking | OutputFeedback  # holds the log's mean outputs
-    state: State  # from which `controller` continues
-    _preview: tuple[np.ndarray, np.ndarray] = dataclasses.field(repr=False)  # the last outputs, and their predictions
+T = TypeVar("T")
 
 
 def fit(
-    logs: PathLike | Sequence[PathLike],
+    logs: Source | Sequence[Source],
     *,
-    inputs: Column | Sequence[Column],
+    inputs: Column | Sequence[Column] | None = None,
     states: Column | Sequence[Column] | None = None,
     outputs: Column | Sequence[Column] | None = None,
     lags: int | None = None,
@@ -69,179 +35,118 @@ def fit(
     skip: int = 0,
     Q: Numbers = 1.0,
     R: Numbers = 1.0,
+    scale_weights: bool = False,
 ) -> Fit:
-    """Fit a model with a constant offset to one or several logs, and design a gain on it.
+    """Fit a model with a constant offset to one or several logs, design a gain on it, and try that on a richer model.
 
-    Give either `states`, or `outputs` with `lags`. Columns go by name, or by number from 1. `skip` drops
-    the leading rows of each log. No transition spans a missing value, a gap in `time`, or two logs.
+    No transition spans a missing or wild value, a gap in the time, or two logs.
+
+    Args:
+        logs: a path, a data frame, a dict of arrays or `Transitions`, or a list of them. Those that each
+            hold only some of the signals are joined by time.
+        inputs: columns by name, or by number from 1. `Transitions` have the columns "u" and "x", and
+            need no names: x is then the state, or with `lags` the output.
+        states: the columns of the whole state. Give either these or `outputs`.
+        outputs: measured columns, whose history makes the state.
+        lags: the length of that history; by default, what the data call for.
+        time: the column of the time; by default, one that looks like it.
+        skip: how many of each log's oldest rows to drop.
+        Q, R: the weights of the states or outputs, and of the inputs.
+        scale_weights: count each signal in its standard deviations, so that the weights have no units.
+
+    >>> u = np.random.default_rng(0).normal(size=200)
+    >>> found = fit({"valve": u, "flow": np.roll(u, 3)}, inputs="valve", outputs="flow")
+    >>> found.lags, found.dead_time.tolist(), found.trusted
+    (3, [2.0], True)
     """
-    if (states is None) == (outputs is None) or (outputs is None) != (lags is None):
-        raise ValueError("give either the states, or the outputs together with a number of lags")
-    depth, skip = whole_number("lags", 1 if lags is None else lags, 1), whole_number("skip", skip, 0)
-    u_columns, y_columns = (
-        _listed("inputs", inputs),
-        _listed("the states or outputs", outputs if states is None else states),
-    )
-    _check_size(len(y_columns), len(u_columns), depth)
-    design, live = AdaptiveLQR(Q, R, regularization=0.0), AdaptiveLQR(Q, R)
+    sources = _listed("logs", logs)
+    if all(isinstance(source, Transitions) for source in sources):
+        inputs = "u" if inputs is None else inputs
+        if states is None and outputs is None:
+            states, outputs = ("x", None) if lags is None else (None, "x")
+    measured = outputs if states is None else states
+    if inputs is None:
+        raise TypeError("give the inputs, by the names or the numbers of their columns")
+    if measured is None or (states is not None and (outputs is not None or lags is not None)):
+        raise ValueError("give either the states, or the outputs with or without a number of lags")
+    lags = None if lags is None else whole_number("lags", lags, 1)
+    request = Request(_listed("inputs", inputs), _listed("the states or outputs", measured), time)
+    check_size(len(request.outputs), len(request.inputs), lags or 1)
+    weights = checked_weights(Q, R)
+    record = join_logs(list(read_logs(sources, request, whole_number("skip", skip, 0))))
+    check_size(record.y.shape[1], record.u.shape[1], lags or 1)
+    return _fit(record, lags, states is None, *weights, scale_weights)
 
-    log, parts, notes, sample_time = _read(_listed("logs", logs), u_columns, y_columns, time, skip, depth)
-    early, late = parts
+
+def _listed(name: str, value: T | Sequence[T]) -> list[T]:
+    single = isinstance(value, str | int | np.integer | os.PathLike | Transitions)
+    if name == "logs":  # an array is a log, unless it is one of names
+        single |= is_frame(value) and getattr(getattr(value, "dtype", None), "kind", "f") not in "OU"
+    values = [value] if single else list(value)  # type: ignore
+    if not values:
+        raise ValueError(f"{name} must not be empty")
+    return values  # type: ignore
+
+
+def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R: np.ndarray, scaled: bool) -> Fit:
+    order, chosen = find_order(record), with_history and lags is None
+    lags = order.lags if chosen else lags
+    early_rows, late_rows = record.split(lags or 1)
+    early, late = (record.compressed(lags or 1, rows) for rows in (early_rows, late_rows))
     whole, m, p = early.with_rows(late.R), early.inputs, early.outputs
-    _check_signals(whole, log)
-    OutputFeedback(Tracking(design), depth)._check(p, m, whole.samples + depth, None)
-    state: Any = started(
-        OutputFeedback(Tracking(design), depth)._inner(p, m), whole.batch(float_dtype()), None, lags is not None
-    )
+    check_signals(whole, record, "output" if with_history else "state")
+    spread = np.linalg.norm(whole.R[1:, 1 : 1 + m + p], axis=0) / np.sqrt(whole.samples)
+    if scaled:
+        Q, R = scaled_weight("Q", Q, spread[m:]), scaled_weight("R", R, spread[:m])
 
-    A, B, gain, offset = (np.asarray(M) for M in (state.A, state.B, state.gain, state.offset))
-    trust, Phi = state.uncertainty(2000 if len(A) < 100 else 300), np.asarray(state.Phi, float)
-    error, change = _held_out(early, late)
-    controller: Any = Tracking(live, np.asarray(state.x_mean[:p]))
-    input_excitation = np.asarray(state.data.input_size) / np.sqrt(Phi.diagonal()[:m])
-    if lags is not None:
-        controller = OutputFeedback(controller, lags)
-        # The rig has moved on since the log ended; all that carries over is the usual input.
-        state = controller._wrap(state, state.x_mean, jnp.asarray(True))
+    controller, state, offset = design(whole, Q, R, with_history)
+    A, B, gain, Phi = (np.asarray(M) for M in (state.A, state.B, state.gain, state.Phi))
+    model, poles, closed_loop_poles = Model.of(A, B, p, lags or 1), sorted_poles(A), sorted_poles(A + B @ gain)
+    own = state.uncertainty(draws(len(A)) if chosen or len(A) >= 100 else 2000)
+    check = check_gain(record, model, gain, order)
+    verdict = judge(float(own.stability_probability), lags, check, order)
+    (error, change), prediction = one_step_errors(early, late), predict(record, early, late_rows)
+    (time_constants, damping), margins = modes(poles), loop_margins(model, gain, closed_loop_poles)
     result = Fit(
-        inputs=log.input_names,
-        outputs=log.output_names,
+        verdict=verdict.text,
+        inputs=record.input_names,
+        outputs=record.output_names,
         lags=lags,
         transitions=whole.samples,
-        sample_time=sample_time,
+        sample_time=record.sample_time,
+        time_unit=record.time_unit,
         A=A,
         B=B,
         offset=offset,
         gain=gain,
-        poles=_poles(A),
-        closed_loop_poles=_poles(A + B @ gain),
-        excitation=float(max(np.linalg.eigvalsh(Phi)[0], 0)),
-        input_excitation=input_excitation,
+        Q=weight_matrix("Q", Q, p),
+        R=weight_matrix("R", R, m),
+        poles=poles,
+        closed_loop_poles=closed_loop_poles,
+        excitation=float(max(np.linalg.eigvalsh(Phi.astype(float))[0], 0)),
+        input_excitation=np.asarray(state.data.input_size) / np.sqrt(Phi.diagonal()[:m].astype(float)),
         held_out_error=error,
         held_out_change=change,
-        A_error=np.asarray(trust.A_error),
-        B_error=np.asarray(trust.B_error),
-        stability_probability=float(trust.stability_probability),
-        notes=notes,
+        held_out_fit=prediction.fit,
+        horizon=prediction.horizon,
+        A_error=np.asarray(own.A_error),
+        B_error=np.asarray(own.B_error),
+        stability_probability=verdict.probability,
+        trusted=verdict.trusted,
+        checked_lags=check.lags,
+        suggested_lags=order.lags,
+        dead_time=order.dead_time,
+        steady_state_gain=steady_state_gain(model),
+        time_constants=time_constants,
+        damping=damping,
+        gain_margin=margins.gain,
+        delay_margin=margins.delay,
+        input_spread=spread[:m],
+        output_spread=spread[m:],
+        notes=list(record.notes),
         controller=controller,
         state=state,
-        _preview=_preview(log, np.column_stack([offset, B, A])[:p], depth),
+        prediction=prediction,
     )
-    notes += _doubts(result)
+    result.notes.extend(doubts(result))
     return result
-
-
-def _listed(name: str, value: Any) -> list[Any]:
-    values = [value] if isinstance(value, str | int | np.integer | os.PathLike) else list(value)
-    if not values:
-        raise ValueError(f"{name} must not be empty")
-    return values
-
-
-def _check_size(outputs: int, inputs: int, lags: int) -> None:
-    size = history_size(outputs, inputs, lags) + inputs
-    if size > MOST_REGRESSORS:
-        raise ValueError(
-            f"the state and the inputs would have {size:,} entries, above the limit of {MOST_REGRESSORS}; "
-            "use fewer lags or columns"
-        )
-
-
-def _read(
-    paths: list[PathLike], inputs: list[Column], outputs: list[Column], time: Column | None, skip: int, lags: int
-) -> tuple[Log, list[Compressed], list[str], float | None]:
-    """The last log, the early and the late transitions of all logs, their notes, and their sample time."""
-    parts: list[Compressed] = []
-    notes, steps, log = [], [], None
-    for path in paths:
-        log = read_log(path, inputs, outputs, time, skip)
-        m, p = log.u.shape[1], log.y.shape[1]
-        _check_size(p, m, lags)
-        parts = parts or [Compressed.empty(m, p, lags)] * 2
-        if (m, p) != (parts[0].inputs, parts[0].outputs):
-            raise ValueError(f"{path} has another number of inputs or outputs than {paths[0]}")
-        usable = with_full_history(log.linked, lags)
-        early = usable & (np.cumsum(usable) <= (1 - _HELD_OUT) * usable.sum())
-        parts = [
-            part.with_signals(log.y, log.u, rows) for part, rows in zip(parts, (early, usable & ~early), strict=True)
-        ]
-        notes += log.notes
-        if log.sample_time is not None:
-            steps.append(log.sample_time)
-            if not 0.95 < steps[-1] / steps[0] < 1.05:
-                raise ValueError(
-                    f"{path} is sampled every {steps[-1]:.4g} and {paths[0]} every {steps[0]:.4g}; "
-                    "one model needs one sample time, so fit them apart"
-                )
-    assert log is not None
-    return log, parts, notes, float(np.mean(steps)) if steps else None
-
-
-def _check_signals(data: Compressed, log: Log) -> None:
-    """Name a signal that carries no information of its own."""
-    m, p, regressors = data.inputs, data.outputs, len(data.R) - data.outputs
-    if data.samples <= regressors:
-        raise ValueError(
-            f"too few rows: the model needs more than {regressors} transitions, and the logs hold {data.samples} "
-            "whole ones; record more, or use fewer lags"
-        )
-    kind = "state" if data.lags == 1 else "output"
-    names = ["", *(f"input {name!r}" for name in log.input_names), *(f"{kind} {name!r}" for name in log.output_names)]
-    for column in range(1, 1 + m + p):
-        partners = data.dependence(column, list(range(1, column)))
-        if partners == []:
-            raise ValueError(f"{names[column]} is constant, so it shows nothing; leave it out, or record it varying")
-        if partners:
-            relation = "duplicates" if len(partners) == 1 else "is a combination of"
-            raise ValueError(
-                f"{names[column]} {relation} {' and '.join(names[k] for k in partners)}, so their effects cannot be "
-                "told apart; leave one out, or add independent noise to each input"
-            )
-    for column in range(1, 1 + m):
-        if data.dependence(column, [k for k in range(1, regressors) if k != column]) is not None:
-            raise ValueError(
-                f"{names[column]} follows exactly from the other signals, as under feedback without probing or from "
-                "a pure tone, so its effect cannot be seen; add independent noise to it"
-            )
-
-
-def _held_out(early: Compressed, late: Compressed) -> tuple[np.ndarray, np.ndarray]:
-    m, p, regressors = early.inputs, early.outputs, len(early.R) - early.outputs
-    if early.samples <= regressors or not late.samples:
-        return np.full(p, np.nan), np.full(p, np.nan)
-    return late.prediction_error(early.model()), late.prediction_error(np.eye(p, regressors, 1 + m))
-
-
-def _poles(A: np.ndarray) -> np.ndarray:
-    poles = np.linalg.eigvals(A).astype(complex)
-    return poles[np.lexsort((-np.imag(poles), -abs(poles)))]
-
-
-def _preview(log: Log, model: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    y, u, linked = (
-        log.y[-_PREVIEW_ROWS - lags :],
-        log.u[-_PREVIEW_ROWS - lags :],
-        log.linked[-_PREVIEW_ROWS - lags + 1 :],
-    )
-    if len(y) <= lags:
-        return y[:0], y[:0]
-    z, now, _ = windows(y[:-1], u[:-1], y[1:], lags)
-    usable = with_full_history(linked, lags)[lags - 1 :, None]
-    with np.errstate(all="ignore"):
-        predicted = np.column_stack([np.ones(len(z)), now, z]) @ model.T
-    return np.where(usable, y[lags:], np.nan), np.where(usable, predicted, np.nan)
-
-
-def _doubts(fit: Fit) -> list[str]:
-    doubts = []
-    if fit.A.dtype == np.float32:
-        doubts.append(f"the fit is in float32, which can be too coarse for slow poles and many lags; {FLOAT64_ADVICE}")
-    if fit.stability_probability < 0.95:
-        doubts.append("the gain may well not stabilise the plant; record more, or with larger changes of the inputs")
-    for name, share in zip(fit.inputs, fit.input_excitation, strict=True):
-        if share < 0.01:
-            doubts.append(f"input {name!r} nearly follows from the other signals, so little is known of its effect")
-    for name, error, change in zip(fit.outputs, fit.held_out_error, fit.held_out_change, strict=True):
-        if error > 2 * change:
-            doubts.append(f"on held-out rows the model predicts {name!r} far worse than assuming no change")
-    return doubts

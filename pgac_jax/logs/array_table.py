@@ -1,87 +1,129 @@
-"""The wanted columns of a NumPy or MATLAB file."""
+"""Named arrays as a table: the variables of a file, or the columns of a data frame."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .columns import Column, find, is_numbered, matches
-from .text_table import Columns
+from .columns import Request, is_time_name, matches
+from .numerals import is_missing, to_number
+from .table import BLANK, UNREADABLE, LogError, Pick, Readout, Table, check_size
 
-SUFFIXES = (".npz", ".npy", ".mat")
+_SHOWN = 500  # cells of a column of text
 
 
-def read_array_table(path: Path, wanted: Sequence[Sequence[Column]], time: Column | None, most_bytes: int) -> Columns:
+def array_table(variables: Iterable[tuple[str, object]]) -> Table:
     """A vector is a column. A matrix x gives the columns x[1], x[2] …, and its bare name stands for them all."""
-    variables = dict(_variables("", _load(path, most_bytes)))
-    if not variables:
-        raise ValueError("the file holds no vector or matrix of numbers")
-    names, columns, groups = [], [], []
-    for name, array in variables.items():
+    names, columns, groups, aliases = [], [], {}, []
+    arrays = [leaf for name, value in variables for leaf in _leaves(name, value)]
+    # Text, and the elements of struct and cell arrays, go last: they do not shift the numbers of plain variables.
+    for name, array, label in sorted(arrays, key=lambda leaf: leaf[1].dtype.kind in "OSU" or _is_element(leaf[0])):
         array = array if array.shape[0] >= array.shape[1] else array.T
-        groups.append(range(len(names), len(names) + array.shape[1]))
+        groups[name] = range(len(names), len(names) + array.shape[1])
+        aliases += [(alias, groups[name]) for alias in {label, name.rpartition(".")[2]} if alias]
         names += [name] if array.shape[1] == 1 else [f"{name}[{k}]" for k in range(1, array.shape[1] + 1)]
         columns += list(array.T)
+    if not names:
+        raise ValueError("it holds no vector or matrix of numbers")
+    counts = Counter(alias for alias, _ in aliases)
+    groups |= {alias: group for alias, group in aliases if counts[alias] == 1 and not matches(alias, list(groups))}
 
-    def expand(column: Column) -> Sequence[int]:
-        whole = [] if is_numbered(column) else matches(str(column), list(variables))
-        return groups[whole[0]] if len(whole) == 1 else [find(column, names)]
+    def read(picks: Sequence[Pick]) -> Readout:
+        lengths = {names[pick.column]: len(columns[pick.column]) for pick in picks if not pick.optional}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name!r} has {length}" for name, length in list(lengths.items())[:10])
+            raise ValueError(f"the columns must have the same number of rows, but {listed}")
+        rows = max(lengths.values())
+        check_size(8 * rows * len(picks))
+        values = np.full((rows, len(picks)), BLANK)
+        for k, pick in enumerate(picks):
+            if len(columns[pick.column]) == rows:
+                values[:, k] = as_numbers(columns[pick.column], pick, names[pick.column])
+        return Readout(values)
 
-    inputs, outputs = ([k for column in group for k in expand(column)] for group in wanted)
-    indices = inputs + outputs + ([] if time is None else [find(time, names)])
-    if len({len(columns[k]) for k in indices}) > 1:
-        lengths = ", ".join(f"{names[k]!r} has {len(columns[k])}" for k in indices[:10])
-        raise ValueError(f"the columns must have the same number of rows, but {lengths}")
-    for k in indices:
-        if np.iscomplexobj(columns[k]):
-            raise ValueError(f"{names[k]!r} is complex, and only real numbers are supported")
-    return Columns([names[k] for k in indices], np.stack([columns[k] for k in indices], 1, dtype=float), len(inputs))
-
-
-def _load(path: Path, most_bytes: int) -> Any:
-    try:
-        if path.suffix.lower() == ".npy":
-            return {path.stem: np.load(path)}
-        if path.suffix.lower() == ".npz":
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                assert archive.zip is not None
-                if sum(member.file_size for member in archive.zip.infolist()) <= most_bytes:
-                    return dict(_plain_members(archive))
-        else:
-            import scipy.io  # slow to import, and only this needs it
-
-            if 8 * sum(np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)) <= most_bytes:
-                return scipy.io.loadmat(path, simplify_cells=True)
-    except NotImplementedError:
-        raise ValueError("MATLAB's format 7.3 is not supported; save the file with save(name, '-v7')") from None
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:  # the readers fail in many ways
-        raise ValueError(f"this is a damaged file, or no {path.suffix} file ({error})") from None
-    raise ValueError(f"it unpacks to more than the limit of {most_bytes / 1e9:g} GB; save only the signals to fit")
+    return Table(names, [shown_cells(column) for column in columns], read, groups)
 
 
-def _plain_members(archive: Any) -> Iterator[tuple[str, np.ndarray]]:
-    for name in archive.files:
-        try:
-            yield name, archive[name]
-        except ValueError as error:
-            # Pickled objects are never loaded, and need not keep the other arrays from being read.
-            if "pickle" not in str(error):
-                raise
+def needed(variables: Sequence[str], request: Request) -> list[str]:
+    """The variables that the request names, and any time; all of them if it cannot be told which those are."""
+    columns = [*request.signals, *([] if request.time is None else [request.time])]
+    roots = [[name for name in variables if _is_within(str(column), name)] for column in columns]
+    if not all(roots):
+        return list(variables)
+    return [name for name in variables if is_time_name(name) or any(name in root for root in roots)]
 
 
-def _variables(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The numeric vectors and matrices, as two-dimensional arrays. A field of a struct is called struct.field."""
+def _is_within(column: str, variable: str) -> bool:
+    ends = [k for k, character in enumerate(column + ".") if character in ".([{"]
+    return any(matches(column[:end], [variable]) for end in ends if end)
+
+
+def shown_cells(column: np.ndarray) -> list[str]:
+    if column.dtype.kind == "m":
+        return ["0:00:00"]
+    if column.dtype.kind not in "OSUM":
+        return []
+    places = np.random.default_rng(0).integers(len(column), size=_SHOWN) if len(column) > _SHOWN else slice(None)
+    return [cell for cell in map(_text, column[places]) if not is_missing(cell)]
+
+
+def as_numbers(column: np.ndarray, pick: Pick, name: str) -> np.ndarray:
+    """Dates and durations become seconds."""
+    kind = column.dtype.kind
+    if kind in "mM":
+        return (column if kind == "m" else column - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if kind == "c" and not pick.optional:
+        raise LogError(f"{name!r} is complex, and only real numbers are supported")
+    if kind in "fiubc":
+        return np.real(column)
+    decode: Callable[[str], float] = pick.decode or _number
+    return np.fromiter((decode(_text(cell)) for cell in column), float, len(column))
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, bool | np.bool_):
+        return str(int(cell))
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+def _number(cell: str) -> float:
+    value = to_number(cell)
+    return value if value is not None else BLANK if is_missing(cell) else UNREADABLE
+
+
+def _is_element(name: str) -> bool:
+    return ")." in name or "}" in name
+
+
+def _leaves(name: str, value: object, label: str = "") -> Iterator[tuple[str, np.ndarray, str]]:
+    """The vectors and matrices within a value, as two-dimensional arrays, under the names that MATLAB would use."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
+        own = value.get("label")  # Simulink's name for a signal
         for key, item in value.items():
-            if not key.startswith("__"):
-                yield from _variables(f"{name}.{key}" if name else key, item)
-    elif isinstance(value, np.ndarray) and value.size > 1 and value.squeeze().ndim <= 2:
-        if value.dtype.kind in "mM":
-            value = (value - value.flat[0]) / np.timedelta64(1, "s")
-        if value.dtype.kind in "fiubc":
-            yield name, value.squeeze().reshape(len(value.squeeze()), -1)
+            yield from _leaves(f"{name}.{key}" if name else str(key), item, own if isinstance(own, str) else "")
+    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
+        yield from _elements(name, list(value.flat) if isinstance(value, np.ndarray) else value, value)
+    elif isinstance(value, np.ndarray) and value.size > 1 and value.squeeze().ndim <= 2 and value.dtype.kind != "V":
+        yield name, value.squeeze().reshape(len(value.squeeze()), -1), label
+
+
+def _elements(name: str, items: Sequence[object], whole: object) -> Iterator[tuple[str, np.ndarray, str]]:
+    structs = [item for item in items if isinstance(item, Mapping)]
+    if structs and len(structs) == len(items):
+        # A field that is one number in each element is a column: the struct array has an element to each sample.
+        for key in structs[0]:
+            column = [struct.get(key, BLANK) for struct in structs]
+            if all(isinstance(cell, int | float | np.number | np.ndarray) and np.size(cell) < 2 for cell in column):
+                numbers = [np.ravel(cell)[0] if np.size(cell) else BLANK for cell in column]
+                yield from _leaves(f"{name}.{key}", np.array(numbers))
+        for k, struct in enumerate(structs, 1):
+            yield from _leaves(f"{name}({k})", struct)
+    elif any(isinstance(item, Mapping | list | np.ndarray) for item in items):
+        for k, item in enumerate(items, 1):
+            yield from _leaves(f"{name}{{{k}}}", item)
+    elif len(items) > 1:
+        cells = np.asarray(whole, object).squeeze()
+        if cells.ndim <= 2:
+            yield name, cells.reshape(len(cells), -1), ""

@@ -1,21 +1,34 @@
-"""A log as signals, with the places where its sequence breaks."""
+"""Logs as signals, with the places where their sequence breaks."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..storage.atomic import PathLike
-from .array_table import SUFFIXES, read_array_table
-from .columns import Column
-from .stamps import DAY
+from .columns import Column, Request
+from .forms import open_tables
+from .frame import frame_table, is_frame
+from .joining import Samples, by_row, by_time, is_staggered, listed_rows
+from .signals import Clock, Found, named_after, offered, read_signals
+from .table import Table
 from .text import blamed
-from .text_table import read_text_table
+from .timing import pace
+from .transitions import Steps, transition_samples
+from .wild import wild_values
 
-MOST_BYTES = 2 * 10**9
-_GAP = 1.5  # usual time steps
-_ABSURD = 1e100
+_UNEVEN = 0.2  # with a larger share of gaps, a time that nobody named is not believed
+
+
+@runtime_checkable
+class Frame(Protocol):
+    @property
+    def columns(self) -> object: ...
+
+
+Source: TypeAlias = str | os.PathLike[str] | Mapping[str, ArrayLike] | Frame | np.ndarray | Steps
 
 
 class Log(NamedTuple):
@@ -28,62 +41,135 @@ class Log(NamedTuple):
     linked: np.ndarray  # whether rows t and t + 1 make a transition
     sample_time: float | None
     notes: list[str]
+    place: str  # its file, for messages
+    clock: Clock | None
 
 
 def read_log(
-    path: PathLike, inputs: Sequence[Column], outputs: Sequence[Column], time: Column | None = None, skip: int = 0
+    source: Source, inputs: Sequence[Column], outputs: Sequence[Column], time: Column | None = None, skip: int = 0
 ) -> Log:
-    """A fault in the file raises `ValueError`. Rows in the notes count from the first row of data, as `skip` does."""
-    file = Path(path)
-    with blamed(f"{file}:"):
-        if file.stat().st_size > MOST_BYTES:
-            raise ValueError(
-                f"the file is larger than the limit of {MOST_BYTES / 1e9:g} GB; split it into several logs"
-            )
-        if file.suffix.lower() in SUFFIXES:
-            names, values, m = read_array_table(file, (inputs, outputs), time, MOST_BYTES)
+    """A fault in the file raises `ValueError`. Rows in the notes count from the first row of data."""
+    return next(read_logs([source], Request(inputs, outputs, time), skip))
+
+
+def read_logs(sources: Sequence[Source], request: Request, skip: int = 0) -> Iterator[Log]:
+    """A log for each source. Sources that each hold only some of the signals are joined, in the order given."""
+    parts: list[tuple[str, Found]] = []
+    for number, source in enumerate(sources, 1):
+        is_file = isinstance(source, str | os.PathLike)
+        place = str(source) if is_file else f"log {number}" if len(sources) > 1 else "the log"
+        if isinstance(source, Steps) and not is_frame(source):
+            with blamed(f"{place}:"):
+                names, inputs, samples = transition_samples(source, request)
+                yield _log(place, names, inputs, samples, None, {}, skip)
+            continue
+        with blamed(f"{place}:"):
+            parts += [(place, found) for found in _found(source, request, alone=len(sources) == 1)]
+        places = [k for _, found in parts for k in found.signals]
+        lacking = [column for k, column in enumerate(request.signals) if k not in places]
+        if lacking and (number == len(sources) or len(places) > len(set(places))):
+            # Read again as if alone, the first source says what it has in place of the missing signal.
+            first = sources[number - len(dict(parts))]
+            with blamed(f"{parts[0][0]}:"):
+                _found(first, Request(lacking, [], request.time), alone=True)
+        if not lacking:
+            yield _joined(parts, request, skip)
+            parts = []
+
+
+def _found(source: Source, request: Request, alone: bool) -> list[Found]:
+    """From a workbook, the first sheet with all the signals, or else every sheet that adds one."""
+    tables = _tables(source, request)
+    offers, everything = [offered(table, request) for table in tables], set(range(len(request.signals)))
+    if whole := [table for table, offer in zip(tables, offers, strict=True) if offer == everything]:
+        found = read_signals(whole[0], request, partly=not alone)
+        if len(whole) > 1:
+            others = ", ".join(repr(table.title) for table in whole[1:])
+            found.notes.append(f"sheet {whole[0].title!r} is read, and not {others}")
+        return [found if found.signals else read_signals(whole[0], request, partly=False)]
+    adding = [table for k, table in enumerate(tables) if offers[k].difference(*offers[:k])]
+    if not adding or (alone and everything.difference(*offers)):
+        return [read_signals((adding or tables)[0], request, partly=False)]
+    return [read_signals(table, request, partly=True) for table in adding]
+
+
+def _tables(source: Source, request: Request) -> list[Table]:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        return [named_after(table, table.title or path.stem) for table in open_tables(path, request)]
+    if is_frame(source):
+        return [frame_table(source)]
+    raise TypeError(f"must be a path, a data frame, a dict of arrays or Transitions, but is a {type(source).__name__}")
+
+
+def _joined(parts: Sequence[tuple[str, Found]], request: Request, skip: int) -> Log:
+    groups = {k: (place, found, group) for place, found in reversed(parts) for k, group in found.signals.items()}
+    signals = [signal for k in range(len(request.signals)) for signal in groups[k][2]]
+    inputs, (_, lead, _) = sum(len(groups[k][2]) for k in range(len(request.inputs))), groups[len(request.inputs)]
+    place = " and ".join(dict(parts))
+    with blamed(f"{place}:"):
+        if len(parts) == 1 and not lead.tagged and not is_staggered(signals, inputs):
+            samples, clock = by_row(signals, inputs), lead.clock
+        elif lead.clock is not None and all(signal.time is not None for signal in signals):
+            samples, clock = by_time(signals, inputs), lead.clock._replace(named=True)
         else:
-            names, values, m = read_text_table(file, (inputs, outputs), time)
-        if skip and len(values) - skip < 2:
-            raise ValueError(f"skipping {skip:,} of its {len(values):,} rows leaves no transition")
-        values = values[skip:]
-        present = abs(values) < _ABSURD
-        for name, column in zip(names, present.T, strict=True):
-            if not column.any():
-                raise ValueError(
-                    f"column {name!r} holds no {'time' if time is not None and name is names[-1] else 'number'}"
-                )
-        whole = np.asarray(present.all(1))
-        # What stands below the last whole row, such as a footer, breaks nothing.
-        end = len(whole) - int(whole[::-1].argmax())
-        values, present, whole = values[:end], present[:end], whole[:end]
-        linked, notes, sample_time = whole[:-1] & whole[1:], [], None
-        if not whole.all():
-            where = ", ".join(repr(name) for name, column in zip(names, present.T, strict=True) if not column.all())
-            notes.append(f"{_rows(~whole, skip)} without a value for {where}")
-        if time is not None and linked.any():
-            sample_time, regular = _time_steps(values[:, -1], linked, names[-1])
-            if (gaps := linked & ~regular).any():
-                notes.append(f"{_rows(gaps, skip)} followed by a gap in {names[-1]!r}")
-            linked &= regular
-    p = len(names) - m - (time is not None)
-    notes = [f"{file}: {note}; no transition spans such a place" for note in notes]
-    return Log(names[:m], names[m : m + p], values[:, :m], values[:, m : m + p], linked, sample_time, notes)
+            raise ValueError("the signals stand on different rows, and only a time can join them; name its column")
+        log = _log(place, [signal.name for signal in signals], inputs, samples, clock, lead.faults, skip)
+    notes = [f"{place}: {note}" for place, found in parts for note in found.notes]
+    for place, found in parts:
+        notes += [f"{place}: {listed_rows(np.add(rows, 1))} {why}" for why, rows in found.faults.items() if rows]
+    return log._replace(notes=notes + log.notes)
 
 
-def _time_steps(time: np.ndarray, linked: np.ndarray, name: str) -> tuple[float, np.ndarray]:
-    """The sample time, and which steps are near enough to it."""
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(time)
-    usual = np.median(steps[linked])
-    if not usual > 0:
-        raise ValueError(f"the time in {name!r} does not rise from row to row; sort the rows, or give no time column")
-    steps = np.where(abs(steps + DAY - usual) < usual / 2, steps + DAY, steps)  # a clock that passes midnight
-    regular = (steps > usual / 3) & (steps <= _GAP * usual)
-    return float(steps[linked & regular].mean()), regular
+def _log(
+    place: str,
+    names: list[str],
+    inputs: int,
+    samples: Samples,
+    clock: Clock | None,
+    faults: Mapping[str, Sequence[int]],
+    skip: int,
+) -> Log:
+    if skip and len(samples.rows) - skip < 2:
+        raise ValueError(f"skipping {skip:,} of its {len(samples.rows):,} rows leaves no transition")
+    values, rows, time = samples.values[skip:], samples.rows[skip:], samples.time
+    time = None if time is None or clock is None else time[skip:]
+    wild = wild_values(values[:, :inputs], values[:, inputs:])
+    columns, lacking = names, ~np.isfinite(values)
+    if time is not None and clock is not None:
+        columns, lacking = [*names, clock.name], np.column_stack([lacking, ~np.isfinite(time)])
+    for k in np.flatnonzero(lacking.all(0) | np.pad(wild.all(0), (0, len(columns) - len(names)))):
+        raise ValueError(f"column {columns[k]!r} holds no {'usable number' if k < len(names) else 'time'}")
+
+    breaks = []
+    unexplained = lacking & ~np.isin(rows - 1, [row for found in faults.values() for row in found])[:, None]
+    if unexplained.any():
+        where = ", ".join(repr(name) for name, column in zip(columns, unexplained.T, strict=True) if column.any())
+        breaks.append(f"{listed_rows(np.unique(rows[unexplained.any(1)]))} without a value for {where}")
+    for k in np.flatnonzero(wild.any(0)):
+        shown = ", ".join(f"{value:g}" for value in np.unique(values[wild[:, k], k])[:3])
+        breaks.append(f"{listed_rows(np.unique(rows[wild[:, k]]))} left out for a wild value of {names[k]!r} ({shown})")
+    values[wild] = np.nan
+    whole = ~(lacking.any(1) | wild.any(1))
+    linked, notes, sample_time = whole[:-1] & whole[1:] & samples.linked[skip:], list(samples.notes), None
+    if time is not None and clock is not None and linked.any():
+        sample_time, gaps, remarks = _gaps(time, linked, clock)
+        if gaps.any():
+            breaks.append(f"{listed_rows(rows[:-1][gaps])} followed by a gap in {clock.name!r}")
+        linked, notes = linked & ~gaps, notes + remarks
+    notes = [f"{place}: {note}" for note in (*notes, *(f"{note}; no transition spans such a place" for note in breaks))]
+    values[~np.isfinite(values)] = np.nan
+    u, y = values[:, :inputs], values[:, inputs:]
+    return Log(names[:inputs], names[inputs:], u, y, linked, sample_time, notes, place, clock if sample_time else None)
 
 
-def _rows(flags: np.ndarray, skip: int) -> str:
-    rows = np.flatnonzero(flags) + skip + 1
-    listed = ", ".join(map(str, rows[:5])) + " …" * (len(rows) > 5)
-    return f"data row {listed} is" if len(rows) == 1 else f"{len(rows):,} data rows ({listed}) are"
+def _gaps(time: np.ndarray, linked: np.ndarray, clock: Clock) -> tuple[float | None, np.ndarray, list[str]]:
+    """The sample time, the linked steps that are too far from it, and any remark."""
+    steps = pace(time, linked)
+    if not clock.named and (steps is None or (~steps.regular[linked]).mean() > _UNEVEN):
+        remark = f"{clock.name!r} looks like a time, but its steps are uneven; the rows are taken as evenly spaced"
+        return None, np.zeros_like(linked), [f"{remark}, unless you name it as the time"]
+    if steps is None:
+        raise ValueError(f"the time in {clock.name!r} does not rise from row to row; sort the rows, or give no time")
+    remark = f"the stamps in {clock.name!r} are coarser than the sampling; the rows are taken as evenly spaced"
+    return steps.sample_time, linked & ~steps.regular, [remark] * steps.coarse

@@ -2,13 +2,17 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
-_MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "null", "none", "missing"}
+_MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "null", "none", "missing", "<na>", "nat"}
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u2013": "-", "D": "e", "d": "e", "’": "'"})
 _SPREADSHEET_ERROR = re.compile(r"#+|#(n/a|nv|[\w/]+[!?])")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d*)?")
+_WITH_UNIT = re.compile(
+    r"\s*[-+\u2212]?[\d.,]*\d(?:[eE][-+]?\d+)?\s*(?![eEdD][-+]?\d)((?:[^\W\d_]|[%°*])[\w%°/^·]{0,7})\s*"
+)
 
 
 class AmbiguousNumber(ValueError):
@@ -50,3 +54,20 @@ def may_be_thousands(cells: Iterable[str]) -> bool:
     """Whether whole numbers such as 947 stand beside ones such as 1,034."""
     cells = [cell.strip() for cell in cells]
     return any(map(_EITHER.fullmatch, cells)) and any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in cells)
+
+
+def unit_of(cell: str) -> str:
+    """What follows the number in a cell such as 40.5 °C; nothing if the cell is of another kind."""
+    return match[1] if (match := _WITH_UNIT.fullmatch(cell)) else ""
+
+
+def usual_unit(cells: Sequence[str]) -> str:
+    """The unit of most of a column. A cell in another one, such as mV among V, must not pass for a number."""
+    unit, count = max(Counter(map(unit_of, cells)).items(), key=lambda item: item[1], default=("", 0))
+    return unit if 2 * count > len(cells) else ""
+
+
+def written_length(cell: str, whole: bool) -> int:
+    """The characters from the decimal mark on, or all of them in a column of whole numbers."""
+    cell = cell.strip().lstrip("+-")
+    return len(cell) if whole else len(cell.lstrip("0123456789"))

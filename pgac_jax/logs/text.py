@@ -11,6 +11,8 @@ from pathlib import Path
 import charset_normalizer
 
 _BLOCK = 1 << 20
+_CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
+_MOST_CONTROLS = 0.03  # random bytes have 9 % of them
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,13 +34,19 @@ def detect_encoding(path: Path, expected: Sequence[str] = ()) -> str:
     even, odd = head[0:2000:2].count(0), head[1:2000:2].count(0)
     if max(even, odd) > 10 * min(even, odd) + len(head[:2000]) // 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or head[:200].count(0) > 4:
-        raise ValueError("this is not a text file; export a spreadsheet as CSV, and unpack an archive")
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or is_binary(head):
+        raise ValueError("this is not a text file; unpack an archive, and export any other form as text")
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     # Text in a code page is mostly invalid as UTF-8; one stray byte does not make a file that.
     if 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
         return "utf-8"
     return _code_page(b"\n".join(line for line in head.splitlines() if not line.isascii())[:10_000], expected)
+
+
+def is_binary(head: bytes) -> bool:
+    """A serial line leaves zeros and a few stray bytes in a capture, which is text all the same."""
+    written = head.replace(b"\0", b"")
+    return len(written) - len(written.translate(None, _CONTROLS)) > _MOST_CONTROLS * len(written)
 
 
 def _code_page(sample: bytes, expected: Sequence[str]) -> str:

@@ -1,122 +1,128 @@
-"""The wanted columns of a text log, read in one pass."""
+"""Lines of separated cells as a table."""
 
-import csv
 import itertools
-import math
-import re
+import statistics
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import IO, NamedTuple
 
 import numpy as np
 
-from .columns import Column, find
-from .numerals import AmbiguousNumber, is_missing, to_number
-from .stamps import is_day_first, to_seconds
+from .lines import Lines, first_lines
+from .numerals import AmbiguousNumber, is_missing, to_number, written_length
+from .table import BLANK, UNREADABLE, Pick, Readout, Table
 from .table_layout import Row, TableLayout, count_numbers, detect_layout, is_comment
-from .text import detect_encoding
 
-_SAMPLE_LINES = 1000
-_SAMPLE_CHARACTERS = 2_000_000
-_LONGEST_LINE = 1_000_000
-_LONGEST_FOOTER = _LONGEST_CELL = 10  # lines
-_OPEN_QUOTE = re.compile(r'(^|[,;\t])"([^"]|"")*$')
-_CLOSING_QUOTE = re.compile(r'([^"]|"")*(?<![,;\t])"([,;\t]|$)')
+_LONGEST_FOOTER = 10  # lines
+_REPEATED, _CUT = "left out as a repeated header", "left out, since the file ends in the middle of it"
 
 
-class Columns(NamedTuple):
-    """The inputs, the outputs and any time, in this order, with NaN for what is missing."""
+def text_table(lines: Lines, wanted: Sequence[str], separator: str | None = None) -> Table:
+    layout = detect_layout(first_lines(lines), wanted, separator)
 
-    names: list[str]
-    values: np.ndarray
-    inputs: int
+    def read(picks: Sequence[Pick]) -> Readout:
+        return _Rows(layout, picks).read(itertools.islice(lines(), layout.first, None))
 
-
-def read_text_table(path: Path, wanted: Sequence[Sequence[Column]], time: Column | None) -> Columns:
-    """`wanted` is the inputs and the outputs."""
-    columns = [*wanted[0], *wanted[1], *([] if time is None else [time])]
-    with path.open(encoding=detect_encoding(path, list(map(str, columns))), errors="replace") as file:
-        lines, sample, size = _records(_lines(file)), [], 0
-        for line in lines:
-            sample.append(line)
-            size += len(line)
-            if len(sample) >= _SAMPLE_LINES or size > _SAMPLE_CHARACTERS:
-                break
-        try:
-            layout = detect_layout(sample, columns)
-            indices = [find(column, layout.names) for column in columns]
-            values = _read_rows(itertools.chain(sample[layout.first :], lines), layout, indices, time is not None)
-        except csv.Error as error:
-            raise ValueError(f"a line cannot be split into cells: {error}") from None
-    return Columns([layout.names[k] or f"column {k + 1}" for k in indices], values, len(wanted[0]))
+    return Table(layout.names, layout.cells, read)
 
 
-def _lines(file: IO[str]) -> Iterator[str]:
-    while line := file.readline(_LONGEST_LINE):
-        if len(line) == _LONGEST_LINE:
-            raise ValueError(f"a line has more than {_LONGEST_LINE:,} characters; put each sample on a line of its own")
-        # A logger that loses power leaves zeros behind, and joined files keep their marks.
-        yield line.strip("\ufeff\0\x1a")
+class _Rows:
+    """The picked cells of each line, read in one pass."""
 
+    def __init__(self, layout: TableLayout, picks: Sequence[Pick]) -> None:
+        self.layout, self.picks, self.values = layout, picks, array("d")
+        self.parsers = [(pick.column, _parser(layout, pick)) for pick in picks]
+        self.led_by_words = 0 not in layout.numeric and any(cell[0].isalpha() for cell in layout.cells[0])
+        self.repeated: list[int] = []
+        self.worded: set[int] = set()  # rows of text, which are a footer if they stand last
 
-def _records(lines: Iterator[str]) -> Iterator[str]:
-    """A quoted cell may run over a few lines. They are joined, and blank ones keep the line numbers right."""
-    for line in lines:
-        parts = [line]
-        if '"' in line and line.count('"') % 2 and _OPEN_QUOTE.search(line):
-            for part in itertools.islice(lines, _LONGEST_CELL):
-                parts.append(part)
-                if '"' in part:
-                    break
-            if _CLOSING_QUOTE.match(parts[-1]) and len(parts) > 1:
-                parts = [" ".join(part.rstrip("\n") for part in parts)] + ["\n"] * (len(parts) - 1)
-        yield from parts
+    def __len__(self) -> int:
+        return len(self.values) // len(self.picks)
 
-
-def _read_rows(lines: Iterator[str], layout: TableLayout, indices: list[int], timed: bool) -> np.ndarray:
-    values, width, size = array("d"), len(layout.names), len(indices)
-    parsers = [_parser(layout, k, is_time=timed and place == size) for place, k in enumerate(indices, 1)]
-    # Text in a leading column of numbers, such as "Mean", marks a footer if it stands in the last rows.
-    read, labelled = [*indices, 0] if layout.numeric[0] == 0 else indices, set()
-    quick = all(layout.marks[k] == "." for k in read)
-    for number, line in enumerate(lines, layout.first + 1):
-        row = layout.split(line)
-        if quick and len(row) == width:
+    def read(self, lines: Iterator[str]) -> Readout:
+        layout, values, line = self.layout, self.values, "\n"
+        split, width = layout.split, len(layout.names)
+        pairs = zip(self.picks, self.parsers, strict=True)
+        quick = [(k, pick.decode or _QUICK.get(layout.marks[k], parse)) for pick, (k, parse) in pairs]
+        for number, line in enumerate(lines, layout.first + 1):
+            row = split(line)
+            if len(row) == width and (row[0][:1].isdigit() or self._starts_as_data(row[0].strip())):
+                try:  # nearly every line
+                    values.extend([parse(row[k]) for k, parse in quick])
+                    continue
+                except ValueError:
+                    pass
             try:
-                values.extend([float(row[k]) for k in read][:size])
-                continue
-            except ValueError:
-                pass
+                self._add(line, row)
+            except ValueError as error:
+                raise ValueError(f"line {number} {error}") from None
+        return self._finish(line)
+
+    def _starts_as_data(self, first: str) -> bool:
+        if not first or first in self.layout.headings or first[0] in "#%":
+            return False
+        return self.led_by_words or not first[0].isalpha()
+
+    def _add(self, line: str, row: Row) -> None:
+        layout = self.layout
         if not "".join(row).strip():
-            continue
-        if read is not indices and row[0].strip(' "')[:1].isalpha() and not is_missing(row[0]):
-            labelled.add(len(values))
-        try:
-            if _is_header(line, row, layout, indices) or (is_comment(line) and _holds_a_sample(row, layout)):
-                values.extend([math.nan] * size)
-            elif is_comment(line):
-                labelled.discard(len(values))
-            elif _is_aligned(row, layout):
-                values.extend(parse(row[k] if k < len(row) else "") for parse, k in zip(parsers, indices, strict=True))
+            return
+        if self._is_header(line, row) or row[0].strip() in layout.headings:
+            if self.repeated[-1:] != [len(self) - 1]:  # a block of several lines is one break
+                self.repeated.append(len(self))
+                self._add_hole()
+        elif is_comment(line):
+            if _holds_a_sample(row, layout):
+                self._add_hole()
+        else:
+            aligned = _is_aligned(row, layout)
+            # Text where the first number should be, such as "Mean".
+            if row[0].strip(' "')[:1].isalpha() and not is_missing(row[0]) and not (aligned and self.led_by_words):
+                self.worded.add(len(self))
+            if aligned:
+                self.values.extend([parse(row[k] if k < len(row) else "") for k, parse in self.parsers])
             else:
-                values.extend([math.nan] * size)
-        except ValueError as error:
-            raise ValueError(f"line {number} {error}") from None
-    footer = next(rows for rows in itertools.count() if len(values) - (rows + 1) * size not in labelled)
-    return np.frombuffer(values).reshape(-1, size)[: len(values) // size - footer * (footer <= _LONGEST_FOOTER)]
+                self._add_hole()
 
+    def _add_hole(self) -> None:
+        self.values.extend([UNREADABLE] * len(self.picks))
 
-def _is_header(line: str, row: Row, layout: TableLayout, indices: list[int]) -> bool:
-    """Joined logs repeat their header."""
-    if not all(layout.names[k] and layout.names[k] in line for k in indices):
-        return False
-    names = [name.strip() for name in (layout.split(line.lstrip("#% ")) if is_comment(line) else row)]
-    if any(layout.names[k] in names and names.index(layout.names[k]) != k for k in indices):
-        if all(layout.names[k] in names for k in indices) and len(names) >= layout.shortest and not is_comment(line):
+    def _is_header(self, line: str, row: Row) -> bool:
+        """Joined logs repeat their header."""
+        layout = self.layout
+        wanted = {pick.column: layout.names[pick.column] for pick in self.picks if not pick.optional}
+        if not all(name and name in line and to_number(name) is None for name in wanted.values()):
+            return False
+        names = [name.strip() for name in (layout.split(line.lstrip("#% ")) if is_comment(line) else row)]
+        if not all(name in names for name in wanted.values()):
+            return False
+        if all(names[k : k + 1] == [name] for k, name in wanted.items()):
+            return True
+        if len(names) >= layout.shortest and not is_comment(line):
             raise ValueError("is a header with the columns in another order; save the parts as separate logs")
         return False
-    return all(layout.names[k] in names for k in indices)
+
+    def _finish(self, last_line: str) -> Readout:
+        rows = len(self)
+        footer = next(count for count in itertools.count() if rows - count - 1 not in self.worded)
+        values = np.frombuffer(self.values).reshape(-1, len(self.picks))[: rows - footer * (footer <= _LONGEST_FOOTER)]
+        faults, notes = {_REPEATED: self.repeated}, list(self.layout.notes)
+        if not last_line.endswith("\n") and not footer and rows and not is_comment(last_line):
+            certain, possible = self._is_cut(self.layout.split(last_line))
+            if certain:
+                values[-1], faults[_CUT] = UNREADABLE, [rows - 1]
+            elif possible:
+                notes.append(f"data row {rows} is kept, but may be cut short: it is the last, and has no line end")
+        return Readout(values, faults, notes)
+
+    def _is_cut(self, row: Row) -> tuple[bool, bool]:
+        """Many whole files lack the last line end, so ask whether the last cell is shorter than all others, or most."""
+        k = len(row) - 1
+        if k not in (pick.column for pick in self.picks if pick.decode is None) or is_missing(row[k]):
+            return False, False
+        others = self.layout.cells[k][:-1] or [row[k]]
+        whole = not any(written_length(cell, False) for cell in others)
+        length, lengths = written_length(row[k], whole), [written_length(cell, whole) for cell in others]
+        return length < min(lengths), length < statistics.mode(lengths)
 
 
 def _holds_a_sample(row: Row, layout: TableLayout) -> bool:
@@ -137,24 +143,38 @@ def _is_aligned(row: Row, layout: TableLayout) -> bool:
     return True
 
 
-def _parser(layout: TableLayout, k: int, is_time: bool) -> Callable[[str], float]:
-    mark, day_first = layout.marks[k], is_time and is_day_first(layout.cells[k])
+def _with_comma(cell: str) -> float:
+    if "." in cell:
+        raise ValueError(cell)
+    return float(cell.replace(",", "."))
+
+
+_QUICK: dict[str, Callable[[str], float]] = {".": float, ",": _with_comma}
+
+
+def _parser(layout: TableLayout, pick: Pick) -> Callable[[str], float]:
+    k = pick.column
+    mark, textual = layout.marks[k], 2 * count_numbers(layout.cells[k]) < len(layout.cells[k])
 
     def parse(cell: str) -> float:
+        if not cell.strip():
+            return BLANK
         try:
             value = to_number(cell, mark)
         except AmbiguousNumber:
+            if pick.optional:
+                return UNREADABLE
             raise ValueError(
                 f"has {cell.strip()!r}, which could be a fraction or thousands; "
                 "save the log with decimal points and no thousands separators"
             ) from None
         if value is not None:
             return value
-        if is_time:
-            return to_seconds(cell, day_first)
-        if k not in layout.numeric and not is_missing(cell):
+        if is_missing(cell):
+            return UNREADABLE if "#" in cell else BLANK
+        if textual and not pick.optional:
             name = repr(layout.names[k]) if layout.names[k] else k + 1
             raise ValueError(f"has the text {cell.strip()[:40]!r} in column {name}, which must hold numbers")
-        return math.nan
+        return UNREADABLE
 
-    return parse
+    return pick.decode or parse

@@ -62,7 +62,7 @@ def test_tuning_removes_most_of_the_excess_cost(pgac, tmp_path):
     ("arguments", "message"),
     [
         (["fit", "absent.csv", "--inputs", "1", "--states", "2"], "absent.csv: No such file"),
-        (["fit", "absent.csv", "--inputs", "1", "--outputs", "2"], "--lags"),
+        (["fit", "absent.csv", "--inputs", "1", "--states", "2", "--lags", "2"], "--lags"),
         (["study", ROOT / "Makefile", "--out", "out"], "not valid TOML"),
     ],
 )

@@ -1,0 +1,103 @@
+"""The model's order: which lags the data call for, and how a gain fares on a model that has more.
+
+A model's own posterior cannot see that the model is too short, as it is on a plant with dead time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.compression import Compressed, Posterior
+from ..estimation.order import MOST_LAGS, choose_lags, sample_transitions, supported_lags
+from ..estimation.uncertainty import assess
+from .model import Model, sorted_poles
+from .record import Record, dependent_inputs
+
+_MORE_LAGS = 8  # than the model has, for the check
+_FEWEST_MORE = 2  # than the model has and than the data call for
+_AMPLE, _SCARCE = 10, 1.5  # rows for each coefficient
+_LONGEST_SEARCH = 100  # lags, for a long dead time
+_LARGEST = 160  # regressors, unless the plant needs more; each draw takes the eigenvalues of a matrix of that size
+_SIGNIFICANT = 4.0  # standard errors; among a hundred coefficients, chance reaches it once in 150 fits
+_NEGLIGIBLE = 1e-7  # of the largest effect: rounding, on noise-free data
+
+
+class Order(NamedTuple):
+    lags: int  # that the data call for
+    dead_time: np.ndarray  # of each input, in samples; NaN where no effect shows
+
+
+class Check(NamedTuple):
+    lags: int  # of the richer model; the fit's own if the data support no more
+    thorough: bool  # whether the data supported all the lags that the check calls for
+    probability: float
+    radius: float  # the largest closed-loop pole
+
+
+def find_order(record: Record) -> Order:
+    """Akaike's choice. Beyond the dead time, more than `MOST_LAGS` only filter noise a little better."""
+    data = _longest_identified(record, choose_lags(record.y, record.u, record.linked, _LONGEST_SEARCH))
+    dead_time = _dead_time(data)
+    most = min(MOST_LAGS, max(2, _LARGEST // (data.inputs + data.outputs)))
+    return Order(min(data.lags, most + int(np.nan_to_num(dead_time).max())), dead_time)
+
+
+def check_gain(record: Record, model: Model, gain: np.ndarray, order: Order) -> Check:
+    """The share of the models, drawn from the posterior of a richer fit, that the gain stabilises."""
+    p, m = model.outputs, model.inputs
+    needed, record_of = max(model.lags, order.lags), (record.u, record.linked, p)
+    if np.isnan(order.dead_time).all():  # any effect comes later than the data can show
+        needed = max(needed, supported_lags(*record_of, min(MOST_LAGS, _LARGEST // (p + m))))
+    # Lags that few rows pin down would spread the posterior, and cast doubt on any gain.
+    ample = supported_lags(*record_of, min(model.lags + _MORE_LAGS, _LARGEST // (p + m)), _AMPLE)
+    lags = max(ample, supported_lags(*record_of, needed + _FEWEST_MORE, _SCARCE))
+    data = _longest_identified(record, lags) if lags > model.lags else None
+    if data is None or data.lags <= model.lags:
+        return Check(model.lags, False, 1.0, np.nan)
+    posterior = data.posterior()
+    theta = Model(posterior.slopes, m, data.lags).state_space()
+    wide = model.widened(np.pad(gain, ((0, 0), (m, 0))), data.lags)[:, m:]
+    noise = np.pad(posterior.noise, (0, len(theta) - p))
+    trust = assess(theta, posterior.factor, noise, np.asarray(posterior.freedom), wide, draws(len(theta)), 0)
+    radius = float(abs(sorted_poles(theta[:, m:] + theta[:, :m] @ wide)[0]))
+    thorough = min(data.lags, supported_lags(*record_of, lags)) >= needed + _FEWEST_MORE
+    return Check(data.lags, thorough, trust.stability_probability, radius)
+
+
+def draws(states: int) -> int:
+    return 1000 if states < 30 else 300
+
+
+def _longest_identified(record: Record, lags: int) -> Compressed:
+    """A fit with up to that many lags. A periodic input, or one from a controller, follows from a long enough past."""
+
+    def fitted(lags: int) -> Compressed:
+        return record.compressed(lags, sample_transitions(record.u, record.linked, record.y.shape[1], lags))
+
+    data = fitted(lags)
+    if lags == 1 or not dependent_inputs(data):
+        return data
+    low, high = 1, lags
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if dependent_inputs(fitted(middle)) else (middle, high)
+    return fitted(low)
+
+
+def _dead_time(data: Compressed) -> np.ndarray:
+    """The lags before an input's coefficient stands out, or their sum so far, as for a response that starts gently."""
+    if data.samples <= len(data.R):
+        return np.full(data.inputs, np.nan)
+    posterior = data.posterior()
+    of_u = Model(posterior.slopes, data.inputs, data.lags).columns()[1]
+    single = _stands_out(posterior.slopes[:, of_u], posterior.factor[of_u], posterior)
+    summed = _stands_out(posterior.slopes[:, of_u].cumsum(1), posterior.factor[of_u].cumsum(0), posterior)
+    return np.where((single | summed).any(0), (single | summed).argmax(0), np.nan)
+
+
+def _stands_out(effects: np.ndarray, factor: np.ndarray, posterior: Posterior) -> np.ndarray:
+    """For each lag and input, whether the effect on some output is beyond chance."""
+    errors = np.sqrt(posterior.noise.diagonal())[:, None, None] * np.linalg.norm(factor, axis=2)
+    spread = np.linalg.norm(factor, axis=2)
+    scaled = abs(effects) / np.where(spread > 0, spread, np.inf)
+    return ((abs(effects) > _SIGNIFICANT * errors) & (scaled > _NEGLIGIBLE * scaled.max((1, 2), keepdims=True))).any(0)

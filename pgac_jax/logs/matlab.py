@@ -1,0 +1,81 @@
+"""MATLAB's files up to version 7. Each variable is measured and loaded apart, so that none can spoil another."""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from .array_table import array_table, needed
+from .columns import Request
+from .table import LogError, Table, check_size, reading
+
+_HEADER = 128  # bytes
+_BLOCK = 1 << 16
+_COMPRESSED = 15
+_UNREAD = {3: "an object", 4: "text", 5: "a sparse matrix", 16: "a function", 17: "an object, such as a table"}
+_OPAQUE = 17
+
+
+class _Variable(NamedTuple):
+    start: int
+    size: int  # in the file
+    compressed: bool
+    kind: int
+
+
+def matlab_table(path: Path, request: Request) -> Table:
+    import scipy.io  # slow to import, and only this needs it
+
+    with reading(".mat"), path.open("rb") as file:
+        header = file.read(_HEADER)
+        if 0 in header[:4]:  # version 4, which has neither structs nor compression
+            return array_table(scipy.io.loadmat(path, simplify_cells=True).items())
+        found = dict(_variables(file, "<" if header.endswith(b"IM") else ">"))
+        chosen = {name: found[name] for name in needed(list(found), request)}
+        unread = [f"{name!r} is {_UNREAD[entry.kind]}" for name, entry in chosen.items() if entry.kind in _UNREAD]
+        chosen = {name: entry for name, entry in chosen.items() if entry.kind not in _UNREAD}
+        if unread and not chosen:
+            raise LogError(f"{', and '.join(unread[:3])}; save the signals as plain arrays, or with writetable")
+        check_size(sum(_unpacked_size(file, entry) for entry in chosen.values()))
+        variables = []
+        for name, entry in chosen.items():
+            file.seek(entry.start)
+            alone = io.BytesIO(header + file.read(entry.size))
+            variables.append((name, scipy.io.loadmat(alone, simplify_cells=True)[name]))
+    return array_table(variables)
+
+
+def _variables(file: IO[bytes], order: str) -> Iterator[tuple[str, _Variable]]:
+    """SciPy's own listing shows no sizes within a struct, and fails on objects such as strings."""
+    while tag := file.read(8):
+        start, (form, size) = file.tell() - 8, struct.unpack(order + "II", tag)
+        head = file.read(min(size, _BLOCK))
+        head = zlib.decompressobj().decompress(head, 1024)[8:] if form == _COMPRESSED else head
+        if head:
+            flags, rest = _element(head, order)
+            kind = struct.unpack(order + "I", flags[:4])[0] & 0xFF
+            name, _ = _element(rest if kind == _OPAQUE else _element(rest, order)[1], order)
+            if name:
+                yield name.decode("latin1"), _Variable(start, size + 8, form == _COMPRESSED, kind)
+        file.seek(start + 8 + size)
+
+
+def _element(data: bytes, order: str) -> tuple[bytes, bytes]:
+    """The first element's content, and what follows it. Up to four bytes are packed into the tag."""
+    form, size = struct.unpack(order + "II", data[:8])
+    if form >> 16:
+        return data[4 : 4 + (form >> 16)], data[8:]
+    return data[8 : 8 + size], data[8 + size + -size % 8 :]
+
+
+def _unpacked_size(file: IO[bytes], variable: _Variable) -> int:
+    if not variable.compressed:
+        return variable.size
+    file.seek(variable.start + 8)
+    stream, size = zlib.decompressobj(), 0
+    while not stream.eof and (block := file.read(_BLOCK // 8)):
+        size += len(stream.decompress(block))
+        check_size(size)
+    return size
