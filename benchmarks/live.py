@@ -1,19 +1,16 @@
-"""One live step from a plain Python loop, and the fit of a long log."""
+"""One live step from a plain Python loop."""
 
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
-import scipy.signal
 from baselines import GuardedNumPyController
-from harness import header, in_new_process, peak_megabytes, row
+from harness import header, in_new_process, row
 
 import pgac_jax as pg
 
-STEPS, ROWS = 20_000, 1_000_000
+STEPS = 20_000
 
 
 def live_step() -> None:
@@ -50,30 +47,10 @@ def live_step() -> None:
     print(*np.ravel([np.quantile(seconds[500:], [0.5, 0.99]) for seconds in times.values()]))
 
 
-def long_log() -> None:
-    rng = np.random.default_rng(0)
-    u = rng.normal(size=(ROWS, 2))
-    y = scipy.signal.lfilter([0, 1], [1, -1.5, 0.7], u @ [[1, 0.2], [0.3, 1]] + 0.1 * rng.normal(size=u.shape), axis=0)
-    header(f"`fit` of {ROWS:,} rows of text, 2 inputs and 2 outputs", "seconds, with compilation", "peak MB")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "log.csv"
-        np.savetxt(path, np.column_stack([np.arange(ROWS), u, y]), "%.8g", ",")
-        european = path.with_name("european.csv")
-        european.write_text(path.read_text().replace(",", ";").replace(".", ","))
-        for name, file, lags in (("2 lags", path, 2), ("16 lags", path, 16), ("2 lags, decimal commas", european, 2)):
-            seconds, megabytes = in_new_process(__file__, file, lags)
-            row(name, f"{seconds:.1f}", f"{megabytes:.0f}")
-
-
 if __name__ == "__main__" and len(sys.argv) == 2:
     jax.config.update("jax_cpu_enable_async_dispatch", sys.argv[1] == "on")
     live_step()
-elif __name__ == "__main__" and sys.argv[1:]:
-    began = time.perf_counter()
-    pg.fit(sys.argv[1], inputs=[2, 3], outputs=[4, 5], lags=int(sys.argv[2]), time=1)
-    print(time.perf_counter() - began, peak_megabytes())
 elif __name__ == "__main__":
     header("asynchronous dispatch", "median", "99th percentile", "NumPy and SciPy: median", "99th percentile")
     for dispatch in ("off", "on"):
         row(dispatch, *(f"{1e6 * seconds:,.0f} µs" for seconds in in_new_process(__file__, dispatch)))
-    long_log()

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .history import history_size, push
+from .order import triangular_factor
 from .transitions import Batch
 
 _BLOCK_ENTRIES = 1 << 18
-_PANEL = 32  # columns that LAPACK factors at once
 _DEPENDENT = 1e-9
 
 
@@ -39,10 +39,7 @@ class Compressed(NamedTuple):
         return round(self.R[0, 0] ** 2)
 
     def with_rows(self, rows: np.ndarray) -> "Compressed":
-        from scipy.linalg.lapack import dgeqrt  # slow to import; on tall blocks, several times faster than NumPy's QR
-
-        factored = dgeqrt(min(_PANEL, len(self.R)), np.concatenate([self.R, rows]))[0]
-        return self._replace(R=np.triu(factored[: len(self.R)]))
+        return self._replace(R=triangular_factor(np.concatenate([self.R, rows])))
 
     def with_signals(self, y: np.ndarray, u: np.ndarray, chosen: np.ndarray) -> "Compressed":
         """Add the transitions from the rows with these indices, a block at a time. Each needs a full history."""

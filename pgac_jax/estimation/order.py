@@ -1,4 +1,4 @@
-"""How many lags the data call for, by Akaike's criterion. NumPy only.
+"""How many lags the data call for, by Akaike's criterion. Nothing here uses JAX.
 
 Row t holds the output measured at t and the input applied from t on, and `linked[t]` says whether rows t and
 t + 1 make a transition. N lags predict y_{t+1} from a constant, y_t … y_{t−N+1} and u_t … u_{t−N+1}.
@@ -9,6 +9,7 @@ import numpy as np
 MOST_LAGS = 30  # enough to filter a noisy sensor, and few enough for a live loop
 _ROWS_PER_COEFFICIENT = 3  # with fewer, a model's residuals say little
 _MOST_COEFFICIENTS = 480  # per output; the time grows with the square
+_PANEL = 32  # columns that LAPACK factors at once
 _EXACT = 1e-10  # relative; rounding in the factor of a long log stays below this
 _ENTRIES = 1 << 23  # of the rows that take part, which bounds time and memory on a long log
 
@@ -31,8 +32,8 @@ def choose_lags(y: np.ndarray, u: np.ndarray, linked: np.ndarray, most: int = MO
         return 1
     t = sample_transitions(u, linked, p, most)
     # In this order each candidate's regressors are the leading columns, so one factor serves them all.
-    past = [signal[t - delay] for delay in range(most) for signal in (u, y)]
-    R = np.linalg.qr(np.concatenate([np.ones((len(t), 1)), *past, y[t + 1]], 1, dtype=float), mode="r")
+    past = [signal.take(t - delay, 0) for delay in range(most) for signal in (u, y)]
+    R = triangular_factor(np.concatenate([np.ones((len(t), 1)), *past, y[t + 1]], 1, dtype=float))
     # Residuals at the level of rounding count as equal, so that the penalty decides among exact fits.
     precision = max(_EXACT, 4 * float(np.finfo(y.dtype if y.dtype.kind == "f" else float).eps))
     size = np.linalg.norm(R[:, -p:], axis=0)
@@ -63,6 +64,13 @@ def supported_lags(
 def with_full_history(linked: np.ndarray, lags: int) -> np.ndarray:
     """The transitions that end a run of at least `lags` unbroken ones."""
     return _run_lengths(linked) >= lags
+
+
+def triangular_factor(rows: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition. On a tall matrix, this routine is several times faster than NumPy's."""
+    from scipy.linalg.lapack import dgeqrt  # slow to import
+
+    return np.triu(dgeqrt(min(_PANEL, *rows.shape), rows)[0][: rows.shape[1]])
 
 
 def _run_lengths(linked: np.ndarray) -> np.ndarray:

@@ -99,8 +99,8 @@ def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R:
     if scaled:
         Q, R = scaled_weight("Q", Q, spread[m:]), scaled_weight("R", R, spread[:m])
 
-    controller, state, offset = design(whole, Q, R, with_history)
-    A, B, gain, Phi = (np.asarray(M) for M in (state.A, state.B, state.gain, state.Phi))
+    controller, state, A, B, offset, Phi, input_size = design(whole, Q, R, with_history)
+    gain = np.asarray(state.gain)
     model, poles, closed_loop_poles = Model.of(A, B, p, lags or 1), sorted_poles(A), sorted_poles(A + B @ gain)
     own = state.uncertainty(draws(len(A)) if chosen or len(A) >= 100 else 2000)
     check = check_gain(record, model, gain, order)
@@ -124,7 +124,7 @@ def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R:
         poles=poles,
         closed_loop_poles=closed_loop_poles,
         excitation=float(max(np.linalg.eigvalsh(Phi.astype(float))[0], 0)),
-        input_excitation=np.asarray(state.data.input_size) / np.sqrt(Phi.diagonal()[:m].astype(float)),
+        input_excitation=input_size / np.sqrt(Phi.diagonal()[:m].astype(float)),
         held_out_error=error,
         held_out_change=change,
         held_out_fit=prediction.fit,

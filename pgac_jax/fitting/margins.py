@@ -9,12 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .frequency import loop_angles, loop_blocks
 from .model import Model
 
-_MOST_POINTS, _FEWEST_POINTS = 4000, 200
-_MOST_WORK = 2e9  # multiplications
-_BLOCK_ENTRIES = 1 << 20
-_NEAR_POLES = 12  # the slowest, each of which gets frequencies of its own
 _NO_LOOP = 1e-12  # a smaller T is rounding
 
 
@@ -27,10 +24,9 @@ def loop_margins(model: Model, gain: np.ndarray, closed_loop_poles: np.ndarray) 
     m = model.inputs
     if not abs(closed_loop_poles).max() < 1:
         return Margins(np.full((m, 2), np.nan), np.full(m, np.nan))
-    size = model.outputs + m
-    angles = _angles(closed_loop_poles, int(np.clip(_MOST_WORK / size**3, _FEWEST_POINTS, _MOST_POINTS)))
-    blocks = np.array_split(angles, 1 + len(angles) * (size**2 + model.lags) // _BLOCK_ENTRIES)
-    transfers = np.concatenate([_transfer(model, gain, block) for block in blocks if len(block)])
+    angles = loop_angles(model, closed_loop_poles)
+    loops = loop_blocks(model, gain, angles)
+    transfers = np.concatenate([np.einsum("fkp,fpk->fk", loop.from_error[:, -m:], loop.B) for loop in loops])
     factors, delays = np.empty((m, 2)), np.empty(m)
     for k, T in enumerate(transfers.T):
         real = np.concatenate([_crossings(T.imag[1:-1], T[1:-1]), T[[0, -1]]]).real
@@ -39,28 +35,6 @@ def loop_margins(model: Model, gain: np.ndarray, closed_loop_poles: np.ndarray) 
         lag = -np.angle(1 + 1 / _crossings(T.real + 0.5, T)) % (2 * np.pi)
         delays[k] = (lag / _crossings(T.real + 0.5, angles)).min(initial=np.inf)
     return Margins(factors, delays)
-
-
-def _angles(poles: np.ndarray, points: int) -> np.ndarray:
-    """From 0 to π, and dense wherever a pole is near the unit circle."""
-    slow = poles[poles.imag >= 0][:_NEAR_POLES]
-    widths = np.sinh(np.linspace(-4, 4, points // (2 * _NEAR_POLES)))
-    near = np.angle(slow)[:, None] + (1 - abs(slow))[:, None] * widths
-    broad = [np.linspace(0, np.pi, points // 2), np.geomspace(1e-3 * (1 - abs(poles).max()), np.pi, points // 2)]
-    angles = np.unique(np.concatenate([*broad, near.ravel()]))
-    return np.concatenate([[0], angles[(angles > 0) & (angles < np.pi - 1e-9)], [np.pi]])
-
-
-def _transfer(model: Model, gain: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """T for each angle and input, from z y = A(z) y + B(z) (u + d) and u = K_y(z) y + K_u(z) u."""
-    p, m = model.outputs, model.inputs
-    delays = np.exp(-1j * np.outer(angles, np.arange(model.lags)))
-    rows = np.vstack([model.slopes, np.pad(gain, ((0, 0), (m, 0)))])
-    on_y, on_u = (np.tensordot(delays, rows[:, columns], (1, 1)) for columns in model.columns())
-    loop = np.concatenate([on_y, on_u], 2)
-    loop[:, :p] *= np.exp(-1j * angles)[:, None, None]
-    driven = np.pad(loop[:, :p, p:], ((0, 0), (0, m), (0, 0)))
-    return np.linalg.solve(np.eye(p + m) - loop, driven)[:, p:].diagonal(axis1=1, axis2=2)
 
 
 def _crossings(signal: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from .record import Record
 _MOST_ROWS = 5000
 _SHORTEST, _LONGEST = 20, 500  # steps ahead
 _SETTLED = 3  # time constants
-_GROWTH = 10  # an unstable model is followed until its errors have grown by this factor
+_GROWTH = 3  # an unstable model is followed until its errors have grown by this factor
 
 
 class Prediction(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from ..estimation.compression import Compressed, Posterior
 from ..estimation.order import MOST_LAGS, choose_lags, sample_transitions, supported_lags
 from ..estimation.uncertainty import assess
+from .frequency import loop_angles, loop_blocks
 from .model import Model, sorted_poles
 from .record import Record, dependent_inputs
 
@@ -19,6 +20,8 @@ _AMPLE, _SCARCE = 10, 1.5  # rows for each coefficient
 _LONGEST_SEARCH = 100  # lags, for a long dead time
 _LARGEST = 160  # regressors, unless the plant needs more; each draw takes the eigenvalues of a matrix of that size
 _SIGNIFICANT = 4.0  # standard errors; among a hundred coefficients, chance reaches it once in 150 fits
+_CERTAIN = 6.0  # standard deviations, which no draw reaches
+_NEARLY_GAUSSIAN = 100  # degrees of freedom
 _NEGLIGIBLE = 1e-7  # of the largest effect: rounding, on noise-free data
 
 
@@ -35,11 +38,11 @@ class Check(NamedTuple):
 
 
 def find_order(record: Record) -> Order:
-    """Akaike's choice. Beyond the dead time, more than `MOST_LAGS` only filter noise a little better."""
+    """Akaike's choice. Only a long dead time takes it beyond `MOST_LAGS`, as more lags filter little better."""
     data = _longest_identified(record, choose_lags(record.y, record.u, record.linked, _LONGEST_SEARCH))
     dead_time = _dead_time(data)
     most = min(MOST_LAGS, max(2, _LARGEST // (data.inputs + data.outputs)))
-    return Order(min(data.lags, most + int(np.nan_to_num(dead_time).max())), dead_time)
+    return Order(min(data.lags, max(most, most // 2 + int(np.nan_to_num(dead_time).max()))), dead_time)
 
 
 def check_gain(record: Record, model: Model, gain: np.ndarray, order: Order) -> Check:
@@ -55,13 +58,34 @@ def check_gain(record: Record, model: Model, gain: np.ndarray, order: Order) -> 
     if data is None or data.lags <= model.lags:
         return Check(model.lags, False, 1.0, np.nan)
     posterior = data.posterior()
-    theta = Model(posterior.slopes, m, data.lags).state_space()
-    wide = model.widened(np.pad(gain, ((0, 0), (m, 0))), data.lags)[:, m:]
-    noise = np.pad(posterior.noise, (0, len(theta) - p))
-    trust = assess(theta, posterior.factor, noise, np.asarray(posterior.freedom), wide, draws(len(theta)), 0)
-    radius = float(abs(sorted_poles(theta[:, m:] + theta[:, :m] @ wide)[0]))
+    richer, wide = (
+        Model(posterior.slopes, m, data.lags),
+        model.widened(np.pad(gain, ((0, 0), (m, 0))), data.lags)[:, m:],
+    )
+    theta = richer.state_space()
+    poles = sorted_poles(theta[:, m:] + theta[:, :m] @ wide)
+    probability = 1.0
+    if not _is_certain(richer, wide, posterior, poles):
+        noise, freedom = np.pad(posterior.noise, (0, len(theta) - p)), np.asarray(posterior.freedom)
+        probability = assess(theta, posterior.factor, noise, freedom, wide, draws(len(theta)), 0).stability_probability
     thorough = min(data.lags, supported_lags(*record_of, lags)) >= needed + _FEWEST_MORE
-    return Check(data.lags, thorough, trust.stability_probability, radius)
+    return Check(data.lags, thorough, probability, float(abs(poles[0])))
+
+
+def _is_certain(model: Model, gain: np.ndarray, posterior: Posterior, poles: np.ndarray) -> bool:
+    """A small-gain test, which spares a long log the draws: an error in the slopes feeds [u, z] back into y⁺."""
+    if abs(poles[0]) >= 1 or posterior.freedom < _NEARLY_GAUSSIAN:
+        return False
+    p, (values, vectors) = model.outputs, np.linalg.eigh(posterior.noise)
+    for loop in loop_blocks(model, gain, loop_angles(model, poles)):
+        signals = loop.from_error @ (vectors * np.sqrt(np.maximum(values, 0)))
+        regressors = np.empty((len(signals), len(posterior.factor), p), complex)
+        for columns, signal in zip(model.columns(), (signals[:, :p], signals[:, p:]), strict=True):
+            regressors[:, columns] = loop.delays[:, :, None, None] * signal[:, None]
+        spread = np.linalg.norm(np.tensordot(regressors, posterior.factor, (1, 0)), axis=(1, 2))
+        if not spread.max() * (np.sqrt(p) + _CERTAIN) < 1:
+            return False
+    return True
 
 
 def draws(states: int) -> int:

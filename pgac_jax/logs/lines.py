@@ -1,5 +1,6 @@
 """The lines of a text log, cleared of what terminals and failing loggers leave in them."""
 
+import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +13,7 @@ from .text import detect_encoding
 Lines: TypeAlias = Callable[[], Iterator[str]]  # starts afresh at each call
 GARBLED = "(garbled)\n"
 _SAMPLE_CHARACTERS = 4_000_000
+_BLOCK = 1 << 16  # characters
 _LONGEST_LINE = 1_000_000
 _LONGEST_CELL = 10  # lines
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"([^"]|"")*$')
@@ -25,7 +27,10 @@ def file_lines(path: Path, expected: Sequence[str]) -> Lines:
 
     def lines() -> Iterator[str]:
         with path.open(encoding=encoding, errors="replace") as file:
-            yield from _records(_cleared(file))
+            for block in _blocks(file):
+                split = io.StringIO(block)
+                plain = not any(sign in block for sign in '"\0\x1a\x1b\ufeff')
+                yield from split if plain else _records(_cleared(split))
 
     return lines
 
@@ -39,11 +44,22 @@ def first_lines(lines: Lines) -> list[str]:
     return sample
 
 
-def _cleared(file: IO[str]) -> Iterator[str]:
-    while line := file.readline(_LONGEST_LINE):
-        if len(line) == _LONGEST_LINE and line.strip("\0"):
-            raise ValueError(f"a line has more than {_LONGEST_LINE:,} characters; put each sample on a line of its own")
-        if "\0" in line or "\x1b" in line or "\x1a" in line or "\ufeff" in line:
+def _blocks(file: IO[str]) -> Iterator[str]:
+    """Whole lines, many at a time. A block does not end within a quoted cell."""
+    while block := file.read(_BLOCK):
+        for _ in range(_LONGEST_CELL):
+            rest = file.readline(_LONGEST_LINE)
+            if len(rest) == _LONGEST_LINE and rest.strip("\0"):
+                raise ValueError(f"a line has more than {_LONGEST_LINE:,} characters; give each sample its own line")
+            block += rest
+            if block.count('"') % 2 == 0:
+                break
+        yield block
+
+
+def _cleared(lines: Iterator[str]) -> Iterator[str]:
+    for line in lines:
+        if _DEBRIS.search(line):
             # A logger that loses power leaves a block of zeros, and goes on later in the middle of the line.
             if lost := _LOST_BLOCK.search(line):
                 yield GARBLED

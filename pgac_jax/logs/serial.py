@@ -6,7 +6,7 @@ Both kinds are rewritten as separated cells, so that everything else is read as 
 import functools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from .columns import matches
 from .lines import GARBLED, Lines, first_lines
@@ -84,7 +84,8 @@ def _stamp_name(names: Sequence[str]) -> str:
 
 
 def _labelled_table(lines: Lines, wanted: Sequence[str]) -> Table:
-    sample = [_pairs(line) for line in first_lines(lines) if line.strip()]
+    shown = [line for line in first_lines(lines) if line.strip()]
+    sample = list(map(_pairs, shown))
     counts = Counter(label for pairs in sample for label in pairs if label)
     asked = {label: name for name in wanted for label in _ending_in(name, list(counts))}
     kept = {label for label, count in counts.items() if label in asked or count > _REGULAR * max(counts.values())}
@@ -99,15 +100,22 @@ def _labelled_table(lines: Lines, wanted: Sequence[str]) -> Table:
     routine = shapes[()] > _REGULAR * max(counts.values())
     names = [label if matches(asked.get(label, label), [label]) else asked[label] for label in labels]
 
+    whole = [line for line, pairs in zip(shown, sample, strict=True) if list(pairs) == labels + [""] * stamped]
+    shortcut = _shortcut(whole[len(whole) // 2]) if whole else lambda _: None
+
     def separated() -> Iterator[str]:
         yield "\t".join(names + [_stamp_name(names)] * stamped) + "\n"
         row, last, line = [], -1, "\n"
         for line in lines():
+            if cells := shortcut(line):
+                yield from ["\t".join(row) + "\n", cells] if row else [cells]
+                row, last = [], -1
+                continue
             pairs = _pairs(line)
             found = [places[label] for label in pairs if label in places]
             if not found:
-                if row and line.strip() and not routine:
-                    yield from ("\t".join(row) + "\n", GARBLED)
+                if line.strip() and not routine:
+                    yield from ("\t".join(row) + "\n", GARBLED) if row else (GARBLED,)
                     row = []
                 continue
             # Where a sample takes several lines, the next one starts when the labels start again.
@@ -129,6 +137,21 @@ def _labelled_table(lines: Lines, wanted: Sequence[str]) -> Table:
         return readout if one_line else readout._replace(notes=[*readout.notes, note])
 
     return table._replace(read=read)
+
+
+def _shortcut(example: str) -> Callable[[str], str | None]:
+    """The cells of a line that differs from the example only in its numbers, as nearly all do."""
+    time, pairs = _LEADING_TIME.match(example), _pairs(example)
+    start, pattern, units = (
+        (time.end(1), re.escape(example[: time.start(1)]) + f"({_STAMP}|[\\d.]+)", []) if time else (0, "", [])
+    )
+    for value, cell in zip(_VALUE.finditer(example, time.end() if time else 0), pairs.values(), strict=False):
+        pattern += re.escape(example[start : value.start(1)].rstrip(" ")) + r" *([-+]?\d[\d.]*(?:e[-+]?\d+)?)"
+        start, units = value.end(1), [*units, cell.removeprefix(value[1])]
+    usual = re.compile(pattern + re.escape(example[start:].rstrip("\n")) + "\n")
+    cells = [f"{{{k + bool(time)}}}{unit}" for k, unit in enumerate(units)] + ["{0}"] * bool(time)
+    template = "\t".join(cells) + "\n"
+    return lambda line: template.format(*match.groups()) if (match := usual.fullmatch(line)) else None
 
 
 def _ending_in(name: str, labels: Sequence[str]) -> set[str]:

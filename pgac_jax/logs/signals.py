@@ -16,6 +16,7 @@ from .timing import direction, evenness, unwrapped
 _TAG = re.compile(r"_?(tag|signal|variable|field|key|topic|sensor|channel|metric|item|point|name)[ _]?(name|id)?", re.I)
 _VALUE = re.compile(r"_?(value|val|reading|wert|state)\b.*", re.I)
 _QUALITY = re.compile(r"quality|status", re.I)
+_SECONDS = re.compile(r"(^|[ _(\[/])(s|secs?|seconds?)[)\]]?$", re.I)
 _MOST_GUESSES = 3  # of columns that may be the time; each costs time to read
 _TIMED = 0.9  # the share of the rows in which a column that nobody named must have a time
 
@@ -31,7 +32,7 @@ class Signal(NamedTuple):
 
 class Clock(NamedTuple):
     name: str
-    in_seconds: bool  # dates and times of day are; a number keeps its own unit
+    in_seconds: bool  # as stamps are; a number keeps its own unit, which its name may tell
     named: bool  # by the user
 
 
@@ -129,7 +130,7 @@ def _read_with_time(
     if not candidates:
         return readout, None, None
     k = max(candidates, key=lambda k: round(evenness(times[k]), 1))
-    return readout, times[k], Clock(_name(table, k), k in stamps, named)
+    return readout, times[k], Clock(_name(table, k), k in stamps or bool(_SECONDS.search(table.names[k])), named)
 
 
 def _time_guesses(table: Table, stamped: list[int], taken: set[int]) -> list[int]:

@@ -1,5 +1,6 @@
 """Lines of separated cells as a table."""
 
+import functools
 import itertools
 import statistics
 from array import array
@@ -12,6 +13,7 @@ from .numerals import AmbiguousNumber, is_missing, to_number, written_length
 from .table import BLANK, UNREADABLE, Pick, Readout, Table
 from .table_layout import Row, TableLayout, count_numbers, detect_layout, is_comment
 
+_BLOCK_CELLS = 10_000
 _LONGEST_FOOTER = 10  # lines
 _REPEATED, _CUT = "left out as a repeated header", "left out, since the file ends in the middle of it"
 
@@ -39,15 +41,54 @@ class _Rows:
         return len(self.values) // len(self.picks)
 
     def read(self, lines: Iterator[str]) -> Readout:
-        layout, values, line = self.layout, self.values, "\n"
-        split, width = layout.split, len(layout.names)
-        pairs = zip(self.picks, self.parsers, strict=True)
-        quick = [(k, pick.decode or _QUICK.get(layout.marks[k], parse)) for pick, (k, parse) in pairs]
-        for number, line in enumerate(lines, layout.first + 1):
-            row = split(line)
+        number, last = self.layout.first + 1, "\n"
+        while block := list(itertools.islice(lines, max(1, _BLOCK_CELLS // len(self.layout.names)))):
+            if not self._add_at_once(block):
+                self._add_each(block, number)
+            number, last = number + len(block), block[-1]
+        return self._finish(last)
+
+    def _add_at_once(self, block: list[str]) -> bool:
+        """NumPy reads a block several times faster, if every line of it is a plain row."""
+        layout, text, columns = self.layout, "".join(block), [pick.column for pick in self.picks]
+        marks = {layout.marks[pick.column] for pick in self.picks if pick.decode is None}
+        if marks == {","} and layout.separator != "," and "." not in text:
+            block = text.replace(",", ".").removesuffix("\n").split("\n")
+        elif marks != {"."}:
+            return False
+        spaced = layout.separator == " "
+        cells = len(text.split()) if spaced else text.count(layout.separator) + len(block)
+        if (
+            '"' in text
+            or cells != len(block) * len(layout.names)
+            or (spaced and len(layout.numeric) < len(layout.names))
+        ):
+            return False
+        converters = {pick.column: pick.decode for pick in self.picks if pick.decode}
+        if 0 not in layout.numeric:
+            converters[0] = functools.partial(self._first_cell, converters.get(0, len))
+        used = sorted({0, *columns})
+        try:
+            delimiter = None if spaced else layout.separator
+            rows = np.loadtxt(block, comments=None, delimiter=delimiter, converters=converters, usecols=used, ndmin=2)
+        except ValueError:
+            return False
+        self.values.frombytes(rows[:, np.searchsorted(used, columns)].tobytes())
+        return True
+
+    def _first_cell(self, decode: Callable[[str], float], cell: str) -> float:
+        if not (cell[:1].isdigit() or self._starts_as_data(cell.strip())):
+            raise ValueError(cell)
+        return decode(cell)
+
+    def _add_each(self, block: list[str], first: int) -> None:
+        layout, width, pairs = self.layout, len(self.layout.names), zip(self.picks, self.parsers, strict=True)
+        quick = [(k, float if layout.marks[k] == "." and not pick.decode else parse) for pick, (k, parse) in pairs]
+        for number, line in enumerate(block, first):
+            row = layout.split(line)
             if len(row) == width and (row[0][:1].isdigit() or self._starts_as_data(row[0].strip())):
                 try:  # nearly every line
-                    values.extend([parse(row[k]) for k, parse in quick])
+                    self.values.extend([parse(row[k]) for k, parse in quick])
                     continue
                 except ValueError:
                     pass
@@ -55,7 +96,6 @@ class _Rows:
                 self._add(line, row)
             except ValueError as error:
                 raise ValueError(f"line {number} {error}") from None
-        return self._finish(line)
 
     def _starts_as_data(self, first: str) -> bool:
         if not first or first in self.layout.headings or first[0] in "#%":
@@ -141,15 +181,6 @@ def _is_aligned(row: Row, layout: TableLayout) -> bool:
     if "".join(row[width:]).strip() and count_numbers(row) > 1:
         raise ValueError(f"has {len(row)} cells where the others have {width}; mend or remove it")
     return True
-
-
-def _with_comma(cell: str) -> float:
-    if "." in cell:
-        raise ValueError(cell)
-    return float(cell.replace(",", "."))
-
-
-_QUICK: dict[str, Callable[[str], float]] = {".": float, ",": _with_comma}
 
 
 def _parser(layout: TableLayout, pick: Pick) -> Callable[[str], float]:
