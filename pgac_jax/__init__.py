@@ -1,23 +1,21 @@
 """Policy gradient adaptive control for the LQR, in JAX. The sign of every gain is u = +K x."""
 
 from .control.adaptive import AdaptiveLQR
+from .control.estimate import Estimate
 from .control.known_model import optimize_gain
 from .control.output_feedback import OutputFeedback
-from .control.estimate import Estimate
 from .control.prior import Prior
 from .control.probing import AsNeeded
 from .control.protocol import Controller
-from .control.supervised import Supervised
-from .engine.cache import use_compilation_cache
-from .fitting.commission import commission
-from .simulation.family import PlantFamily
-from .simulation.protocol import Protocol
 from .control.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
 from .control.schedules import inverse_sqrt
+from .control.supervised import Supervised
 from .control.tracking import Tracking
+from .engine.cache import use_compilation_cache
 from .engine.monte_carlo import monte_carlo
 from .engine.tuning import tune
 from .estimation.transitions import Transitions
+from .fitting.commission import commission
 from .fitting.fit import fit
 from .fitting.plot import plot_fit
 from .linalg.discretize import discretize
@@ -28,7 +26,9 @@ from .lqr.covariance import covariance_cost, covariance_gradient, covariance_pro
 from .simulation.catalog import PLANT_NAMES, named_plant, random_plant
 from .simulation.certificate_plot import plot_certificates
 from .simulation.certify import certify
+from .simulation.family import PlantFamily
 from .simulation.plants import CustomPlant, LinearPlant
+from .simulation.protocol import Protocol
 from .simulation.simulate import simulate
 from .storage.states import load_state, save_state
 from .studies.runner import run_study

@@ -1,16 +1,11 @@
 """The `pgac` command: settings that every command shares, and errors as one sentence."""
 
-import contextlib
 import io
-import os
 import sys
-import tempfile
 import warnings
-from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import jax
-import platformdirs
 import typer
 
 from ..display.text import printable

@@ -112,7 +112,9 @@ class AdaptiveLQR(Part[AdaptiveState]):
         if not isinstance(self.probing, AsNeeded | None) and (shape := shape_of(self.probing)) not in ((), (m,)):
             raise ValueError(f"probing must be a number or one per input, {m}, but has shape {shape}")
         if self.prior is not None and self.prior.B.shape != (states, m):
-            raise ValueError(f"the prior's B must have shape {(states, m)}, as the plant's, but has {self.prior.B.shape}")
+            raise ValueError(
+                f"the prior's B must have shape {(states, m)}, as the plant's, but has {self.prior.B.shape}"
+            )
 
     def samples_needed(self, states: int, m: int) -> int:
         return states + m if self.prior is None else 0
@@ -134,7 +136,9 @@ class AdaptiveLQR(Part[AdaptiveState]):
             found = riccati(model, tolerance=tolerances(model.A).step, thorough=scope.thorough, wanted=exciting)
             gain, status = found.K, found.status
         gain = jnp.broadcast_to(gain, gain.shape[:2] + exciting.shape).astype(data.theta.dtype)
-        state = AdaptiveState(gain, data, count, initial_rule_state(self.rule, gain), words, None, type(self.rule).__name__)
+        state = AdaptiveState(
+            gain, data, count, initial_rule_state(self.rule, gain), words, None, type(self.rule).__name__
+        )
         return self.completed(state, scope), first_of((~exciting, Status.LOW_EXCITATION), (True, status))
 
     def command(self, state: AdaptiveState, x: Array, draw: Draw, scope: Scope) -> Array:
@@ -147,7 +151,9 @@ class AdaptiveLQR(Part[AdaptiveState]):
             return super().probe(state, draw) if state.probing is None else mv(state.probing, draw.normal)
         return value_at(self.probing, state.count, draw.normal.dtype) * draw.normal
 
-    def learn(self, state: AdaptiveState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[AdaptiveState, UpdateInfo]:
+    def learn(
+        self, state: AdaptiveState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[AdaptiveState, UpdateInfo]:
         usable, started = is_usable(x, u, x_next), finite(state.gain)
         learning = active & usable & started
         data = add_sample(state.data, x, u, x_next, learning, value_at(self.forgetting, state.count, x.dtype))
@@ -168,11 +174,15 @@ class AdaptiveLQR(Part[AdaptiveState]):
             (low, Status.LOW_EXCITATION),
         )
         count = state.count + learning.astype(state.count.dtype)
-        return AdaptiveState(gain, data, count, rule_state, state.words, probing, state.rule_name), UpdateInfo(status, share)
+        return AdaptiveState(gain, data, count, rule_state, state.words, probing, state.rule_name), UpdateInfo(
+            status, share
+        )
 
     def completed(self, state: AdaptiveState, scope: Scope) -> AdaptiveState:
         if state.probing is None and isinstance(self.probing, AsNeeded):
-            return dataclasses.replace(state, probing=jnp.zeros(state.gain.shape[:1] * 2 + state.count.shape, state.gain.dtype))
+            return dataclasses.replace(
+                state, probing=jnp.zeros(state.gain.shape[:1] * 2 + state.count.shape, state.gain.dtype)
+            )
         return state
 
     def _model(self, data: LeastSquares, count: Array, scope: Scope) -> tuple[Equation, tuple[Array, Array]]:

@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..linalg.equation import Equation
-from ..linalg.status import Status
 from ..lqr.evaluation import Evaluation, evaluate
 from .keys import STEPPING, Words, as_key, derived
 
@@ -57,6 +55,8 @@ class Estimate(Evaluation):
         return as_key(derived(self.evidence.words, STEPPING, self.count))
 
 
-def estimate_at(model: Equation, gain: Array, evidence: Evidence, count: Array, thorough: bool, wanted: Array | bool = True) -> Estimate:
+def estimate_at(
+    model: Equation, gain: Array, evidence: Evidence, count: Array, thorough: bool, wanted: Array | bool = True
+) -> Estimate:
     at = evaluate(model, gain, thorough, wanted=wanted)
     return Estimate(model, gain, at.P, at.status, at.local, at.local_Sigma, evidence, count, thorough)

@@ -55,5 +55,3 @@ def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Arr
             x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
         x0, x1 = x0 + keys[group % 3], x1 + keys[(group + 1) % 3] + group
     return x0, x1
-
-

@@ -6,20 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..linalg import inputs
-from ..linalg.inputs import Numbers
-from ..linalg.equation import checked_equation
+from ..linalg import inputs, loops
 from ..linalg.effort import is_inaccurate, with_least_effort
-from ..linalg import loops
+from ..linalg.equation import checked_equation
+from ..linalg.inputs import Numbers
 from ..linalg.status import Outcome, Status, first_of
-from .start_checks import check_sign
 from .estimate import Evidence, estimate_at
 from .keys import key_words
 from .rules import Rule, as_rule
 from .safeguard import initial_rule_state, take_step
+from .start_checks import check_sign
 
 
 class Optimization(Outcome):
@@ -78,11 +76,15 @@ def optimize_gain(
 
 @partial(jax.jit, static_argnums=(6, 7, 8))
 @inputs.broadcasting
-def _optimize(K: Array, A: Array, B: Array, Q: Array, R: Array, rule: Rule, steps: int, guarded: bool, thorough: bool) -> Optimization:
+def _optimize(
+    K: Array, A: Array, B: Array, Q: Array, R: Array, rule: Rule, steps: int, guarded: bool, thorough: bool
+) -> Optimization:
     model = checked_equation(A, B, Q, R)
     n, m = model.B.shape
     K, zero = inputs.gain_matrix("K", K, n, m), jnp.zeros((), K.dtype)
-    evidence = Evidence(jnp.eye(m + n, dtype=K.dtype), jnp.zeros_like(model.A), zero + 1, zero, model.Q, model.R, key_words(None))
+    evidence = Evidence(
+        jnp.eye(m + n, dtype=K.dtype), jnp.zeros_like(model.A), zero + 1, zero, model.Q, model.R, key_words(None)
+    )
 
     def step(state: tuple[Array, PyTree], count: Array) -> tuple[tuple[Array, PyTree], tuple[Array, Array]]:
         gain, rule_state = state

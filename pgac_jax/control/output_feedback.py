@@ -61,7 +61,9 @@ class OutputFeedback(Wrapper[HistoryState]):
         return self.lags
 
     def require_innermost(self, wrapper: str) -> None:
-        raise TypeError(f"{wrapper} cannot wrap OutputFeedback; to track outputs, write OutputFeedback(Tracking(...), lags)")
+        raise TypeError(
+            f"{wrapper} cannot wrap OutputFeedback; to track outputs, write OutputFeedback(Tracking(...), lags)"
+        )
 
     def check(self, outputs: int, states: int, m: int) -> None:
         self.controller.check(outputs, history_size(outputs, m, self.lags), m)
@@ -81,7 +83,9 @@ class OutputFeedback(Wrapper[HistoryState]):
     def command(self, state: HistoryState, x: Array, draw: Draw, scope: Scope) -> Array:
         return self.controller.command(state.inner, self.features(state, x, scope), draw, scope)
 
-    def learn(self, state: HistoryState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[HistoryState, UpdateInfo]:
+    def learn(
+        self, state: HistoryState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[HistoryState, UpdateInfo]:
         # Time moves on through a bad sample: the history holds the last good values, and learning waits
         # until they have left it.
         p, usable, z = len(x), is_usable(x, u, x_next), self.features(state, x, scope)

@@ -93,7 +93,9 @@ class Own(Part[PyTree]):
 
         return self._each(act, scope, x, state, x, draw.words)
 
-    def learn(self, state: PyTree, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[PyTree, UpdateInfo]:
+    def learn(
+        self, state: PyTree, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[PyTree, UpdateInfo]:
         def update(controller: Any, state: PyTree, sample: tuple[Array, ...], active: Array) -> tuple[PyTree, Array]:
             can_pause = _takes(controller.update, "learn")
             result = controller.update(state, *sample, **({"learn": active} if can_pause else {}))
@@ -160,7 +162,9 @@ class Modelled(Part[ModelledState]):
     def command(self, state: ModelledState, x: Array, draw: Draw, scope: Scope) -> Array:
         return self.own.command(state.own, sanitised(x), draw, scope)
 
-    def learn(self, state: ModelledState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[ModelledState, UpdateInfo]:
+    def learn(
+        self, state: ModelledState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[ModelledState, UpdateInfo]:
         own, info = self.own.learn(state.own, x, u, x_next, active, scope)
         learning = active & is_usable(x, u, x_next)
         data = add_sample(state.data, x, u, x_next, learning, jnp.ones_like(x[0]))

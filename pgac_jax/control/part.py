@@ -254,14 +254,19 @@ def _vector(name: str, value: Array, size: int, state: Any) -> Array:
 def _start(part: Part[S], batch: Batch, gain: Array | None, key: PRNGKeyArray | None, scope: Scope) -> tuple[S, Array]:
     state, status = part.start(batch, gain, key_words(key), scope)
     failed = state.with_gain(jnp.full_like(state.gain, jnp.nan))
-    return jax.tree.map(lambda good, bad: good if good is bad else jnp.where(status == Status.OK, good, bad), state, failed), status
+    return jax.tree.map(
+        lambda good, bad: good if good is bad else jnp.where(status == Status.OK, good, bad), state, failed
+    ), status
 
 
 @jax.jit
 @inputs.broadcasting
 def _act(part: Part[S], state: S, x: Array, key: PRNGKeyArray, fallback: Array | None) -> Array:
     scope, m = scope_of(part, state), len(state.gain)
-    x, draw = _vector("x", x, scope.outputs, state), Draw(jax.random.normal(key, (m,), state.gain.dtype), key_words(key))
+    x, draw = (
+        _vector("x", x, scope.outputs, state),
+        Draw(jax.random.normal(key, (m,), state.gain.dtype), key_words(key)),
+    )
     if fallback is None:
         return part.command(state, x, draw, scope)
     return part.command_beside(state, x, draw, _vector("fallback", fallback, m, state), scope)

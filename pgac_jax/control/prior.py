@@ -32,7 +32,14 @@ class Prior(eqx.Module):
     noise_std: Array
 
     def __init__(
-        self, A: Numbers, B: Numbers, samples: Numbers = 10.0, *, state_std: Numbers = 1.0, input_std: Numbers = 1.0, noise_std: Numbers = 1.0
+        self,
+        A: Numbers,
+        B: Numbers,
+        samples: Numbers = 10.0,
+        *,
+        state_std: Numbers = 1.0,
+        input_std: Numbers = 1.0,
+        noise_std: Numbers = 1.0,
     ) -> None:
         a, b = inputs.system(*inputs.floats(A=A, B=B))
         inputs.require_finite("the prior's A", a)
@@ -41,7 +48,11 @@ class Prior(eqx.Module):
         self.state_std = numbers("state_std", state_std, vector=True)
         self.input_std = numbers("input_std", input_std, vector=True)
         self.noise_std = numbers("noise_std", noise_std, vector=True)
-        for name, size, each in (("state_std", len(a), "state"), ("input_std", b.shape[1], "input"), ("noise_std", len(a), "state")):
+        for name, size, each in (
+            ("state_std", len(a), "state"),
+            ("input_std", b.shape[1], "input"),
+            ("noise_std", len(a), "state"),
+        ):
             require_entries(name, getattr(self, name).shape, size, each)
         for name in ("samples", "state_std", "input_std"):
             if inputs.is_concrete(value := getattr(self, name)) and not value.all():

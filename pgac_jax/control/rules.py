@@ -7,17 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from ..linalg.accuracy import tolerances
 from ..linalg.factor import invert_definite, largest_eigenvalue, solve_definite
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import T, mm, total
 from ..linalg.riccati import riccati
-from ..linalg.accuracy import tolerances
-from .estimate import Estimate
 from ..linalg.status import Status
-from ..lqr.evaluation import Evaluation, evaluate
+from ..lqr.evaluation import evaluate
 from .caution import step_factor
+from .estimate import Estimate
 from .schedules import Schedule, Setting, setting, value_at
 
 
@@ -156,7 +156,11 @@ class Optax(Rule):
 
 
 def as_rule(rule: Rule | optax.GradientTransformation) -> Rule:
-    if not isinstance(rule, Rule | optax.GradientTransformation | type) and hasattr(rule, "init") and hasattr(rule, "update"):
+    if (
+        not isinstance(rule, Rule | optax.GradientTransformation | type)
+        and hasattr(rule, "init")
+        and hasattr(rule, "update")
+    ):
         rule = optax.GradientTransformationExtraArgs(rule.init, rule.update)  # such as optax.MultiSteps
     if isinstance(rule, optax.GradientTransformation):
         return Optax(rule)

@@ -30,7 +30,9 @@ def initial_rule_state(rule: Rule, gain: Array) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def take_step(rule: Rule, estimate: Estimate, rule_state: PyTree, guarded: bool, active: Array) -> tuple[Array, PyTree, Array]:
+def take_step(
+    rule: Rule, estimate: Estimate, rule_state: PyTree, guarded: bool, active: Array
+) -> tuple[Array, PyTree, Array]:
     """The next gain, the rule's state and a status. Lanes that are not active keep their gain."""
     gain = estimate.K
     proposal, new_state = _propose(rule, estimate, rule_state)

@@ -44,7 +44,18 @@ class Screen(NamedTuple):
         patience = loops.scan(count, none, steps)[1].max(0, initial=0)
         resolution = jnp.where(steps > 0, steps, jnp.inf).min(0, initial=jnp.inf)
         last = batch.x_next[-1] if len(steps) else zero
-        return cls(last, zero + largest_usable(zero), last, none > 0, none + _MOST_IN_A_ROW, zero + 1, none, zero, patience, resolution)
+        return cls(
+            last,
+            zero + largest_usable(zero),
+            last,
+            none > 0,
+            none + _MOST_IN_A_ROW,
+            zero + 1,
+            none,
+            zero,
+            patience,
+            resolution,
+        )
 
     def believes(self, y: Array) -> Array:
         return (abs(y - self.expected) < self.margin) & ~(self.stuck & (y == self.reading))

@@ -35,7 +35,9 @@ def over_lanes(function: Callable[..., Any], lanes: int, settings: PyTree, *sign
     axes = [-1 if isinstance(leaf, Laned) else None for leaf in leaves]
     if -1 in axes:
         values = [leaf.values if axis else leaf for leaf, axis in zip(leaves, axes, strict=True)]
-        each = jax.vmap(lambda values, signals: function(jax.tree.unflatten(structure, values), *signals), (axes, -1), -1)
+        each = jax.vmap(
+            lambda values, signals: function(jax.tree.unflatten(structure, values), *signals), (axes, -1), -1
+        )
         return each(values, signals)
     if jax.tree.leaves(signals):
         return per_lane(lambda *signals: function(settings, *signals), lanes)(*signals)

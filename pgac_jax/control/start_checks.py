@@ -28,5 +28,3 @@ def check_sign(gain: AnyArray, A: AnyArray, B: AnyArray, model: str) -> None:
             f"gain does not stabilise {model}, but its negative does. The sign here is u = +K x, "
             "where python-control and MATLAB use u = -K x: pass -gain"
         )
-
-

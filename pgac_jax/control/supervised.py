@@ -110,11 +110,17 @@ class Supervised(Wrapper[SupervisedState]):
         known = jnp.where(is_usable(fallback), fallback + self.probe(state, draw), learnt)
         return self.limit(jnp.where(state.share > 0, state.share * learnt + (1 - state.share) * known, known), state)
 
-    def learn(self, state: SupervisedState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[SupervisedState, UpdateInfo]:
+    def learn(
+        self, state: SupervisedState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[SupervisedState, UpdateInfo]:
         y = state.screen.cleaned(x)
         forecast = lax.stop_gradient(self.forecast(state, y, sanitised(u), scope))
         screen, doubtful, alarm = state.screen.advanced(lax.stop_gradient(x_next), *forecast)
-        pause = jnp.where(doubtful, self.depth + 1, jnp.where(state.screen.believes(x).all(0), state.pause, jnp.maximum(state.pause, 1)))
+        pause = jnp.where(
+            doubtful,
+            self.depth + 1,
+            jnp.where(state.screen.believes(x).all(0), state.pause, jnp.maximum(state.pause, 1)),
+        )
         y_next = screen.cleaned(x_next)
         inner, info = self.controller.learn(state.inner, y, u, y_next, active & (pause == 0), scope)
 
@@ -142,7 +148,9 @@ class Supervised(Wrapper[SupervisedState]):
     def _fallback(self, like: Array, scope: Scope) -> Array | None:
         if self.fallback is None:
             return None
-        gain = over_lanes(lambda K: self._padded(K, scope.outputs, len(like)).astype(like.dtype), like.ndim - 2, self.fallback)
+        gain = over_lanes(
+            lambda K: self._padded(K, scope.outputs, len(like)).astype(like.dtype), like.ndim - 2, self.fallback
+        )
         return jnp.broadcast_to(gain, like.shape)
 
     def _departure(self, learnt: Array, share: Array, scope: Scope) -> Array:

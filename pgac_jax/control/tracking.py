@@ -57,7 +57,7 @@ class TrackingState(WrappedState):
 
     def loop(self) -> Loop:
         """The inner loop and the disturbance filter, which the model's errors feed as they feed the state."""
-        (F, regressors, entry), (m, p) = self.inner.loop(), self.rejection.shape[:2]
+        (F, regressors, entry), p = self.inner.loop(), self.rejection.shape[1]
         eye, n = identity(self.rejection.swapaxes(0, 1)), entry.shape[1]
 
         def padded(M: Array, rows: int, columns: int) -> Array:
@@ -67,7 +67,9 @@ class TrackingState(WrappedState):
         # At a rate of zero the estimate is a constant, and no part of the loop.
         bottom = padded(jnp.where(self.rate > 0, 1 - self.rate, 0) * eye, 0, len(F))
         regressors = jnp.concatenate([regressors, padded(self.rejection, n, 0)], 1)
-        return Loop(jnp.concatenate([top, bottom]), regressors, jnp.concatenate([entry, self.rate * identity(self.data.A)[:p]]))
+        return Loop(
+            jnp.concatenate([top, bottom]), regressors, jnp.concatenate([entry, self.rate * identity(self.data.A)[:p]])
+        )
 
 
 class Tracking(Wrapper[TrackingState]):
@@ -117,7 +119,10 @@ class Tracking(Wrapper[TrackingState]):
         self.low, self.high = _checked_limits(limits)
         self.rate_limit = _checked_rate_limit(np.inf if rate_limit is None else rate_limit)
         self.measured = tuple(inputs.whole_number("measured", k, 0) for k in np.atleast_1d(measured).tolist())
-        self.disturbance_rate, self.mean_rate = share("disturbance_rate", disturbance_rate), numbers("mean_rate", mean_rate)
+        self.disturbance_rate, self.mean_rate = (
+            share("disturbance_rate", disturbance_rate),
+            numbers("mean_rate", mean_rate),
+        )
         if inputs.is_concrete(self.mean_rate) and np.asarray(self.mean_rate) >= 1:
             raise ValueError(f"mean_rate must be below 1, or nothing is left to fit, but got {mean_rate}")
 
@@ -156,7 +161,9 @@ class Tracking(Wrapper[TrackingState]):
         feedback = self.controller.command(state.inner, sanitised(x, state.x_mean) - state.x_mean, draw, scope)
         return self.limit(state.u_mean + sanitised(feedforward) + feedback, state)
 
-    def learn(self, state: TrackingState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope) -> tuple[TrackingState, UpdateInfo]:
+    def learn(
+        self, state: TrackingState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[TrackingState, UpdateInfo]:
         usable, means = is_usable(x, u, x_next), Means(state.x_mean, state.u_mean, state.next_mean)
         sample, (mean_rate, nominal_rate) = choose(usable, Means(x, u, x_next), means), self._rates(x[0])
         pace = jnp.maximum(mean_rate, 1 / (state.data.weight + 1))
@@ -204,7 +211,9 @@ class Tracking(Wrapper[TrackingState]):
         disturbance = jnp.where(state.rate > 0, memory[:p] + state.rate * x[:p], 0)
         u, inner = self.controller.respond(state.inner, memory[p:], x, scope)
         u += mm(state.rejection, disturbance)
-        return u, jnp.concatenate([(1 - state.rate) * disturbance - state.rate * (mm(data.A[:p], x) + mm(data.B[:p], u)), inner])
+        return u, jnp.concatenate(
+            [(1 - state.rate) * disturbance - state.rate * (mm(data.A[:p], x) + mm(data.B[:p], u)), inner]
+        )
 
     def completed(self, state: TrackingState, scope: Scope) -> TrackingState:
         return self._settled(super().completed(state, scope), scope)
@@ -212,7 +221,9 @@ class Tracking(Wrapper[TrackingState]):
     def _settled(self, state: TrackingState, scope: Scope) -> TrackingState:
         data, gain = state.data, state.gain
         settling = Settling.of(data, gain, state.next_mean - state.x_mean + state.disturbance, scope.outputs)
-        rejection = -mm(settling.inverse(self._importance(state, scope), data.input_size), settling.of_load[: scope.outputs])
+        rejection = -mm(
+            settling.inverse(self._importance(state, scope), data.input_size), settling.of_load[: scope.outputs]
+        )
         rate = self._rates(data.weight)[1] * trusted_share(data, gain, settling, rejection)
         return dataclasses.replace(state, settling=settling, rejection=rejection, rate=rate)
 
@@ -229,7 +240,11 @@ class Tracking(Wrapper[TrackingState]):
 
     def _expected(self, x: Array, x_next: Array, rate: Array) -> Array:
         """x⁺ for the fit. No input moves a measured disturbance: it is expected to fade as the filter forgets."""
-        return jnp.where(self._is_measured(x), (1 - jnp.maximum(rate, _LEAST_FADING)) * x, x_next) if self.measured else x_next
+        return (
+            jnp.where(self._is_measured(x), (1 - jnp.maximum(rate, _LEAST_FADING)) * x, x_next)
+            if self.measured
+            else x_next
+        )
 
     @staticmethod
     def _error(inner: Any, means: Means, sample: Means) -> Array:

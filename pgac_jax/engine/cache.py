@@ -96,7 +96,9 @@ def _unpacks(packed: bytes) -> bool:
 
 def entry_for(description: str) -> Path | None:
     folder = cache_folder("programs")
-    settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if not any(word in name for word in _HARMLESS))
+    settings = sorted(
+        (name, repr(value)) for name, value in jax.config.values.items() if not any(word in name for word in _HARMLESS)
+    )
     whole = repr((FORMAT, _installation(), settings, os.environ.get("XLA_FLAGS"), description))
     return folder and folder / hashlib.sha256(whole.encode()).hexdigest()
 

@@ -62,7 +62,9 @@ def begin_batch(setup: Setup, seed: Array, first: Array, plan: Plan) -> list[Arr
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
-def _begun(setup: Setup, seed: Array, first: Array, layout: Layout, offline_steps: int, thorough: bool) -> tuple[PRNGKeyArray, Start]:
+def _begun(
+    setup: Setup, seed: Array, first: Array, layout: Layout, offline_steps: int, thorough: bool
+) -> tuple[PRNGKeyArray, Start]:
     keys = trial_keys(jax.random.key(seed), first + jnp.arange(layout.width, dtype=jnp.uint32))
     return keys, layout.map(lambda key: begin(setup.trial(key, thorough), setup, offline_steps), keys)
 
@@ -75,7 +77,9 @@ def shared_optimum(setup: Setup, plan: Plan) -> Optimum | None:
         return optimum_of(setup.trial(jax.random.key(0), plan.thorough))
 
 
-def finish_batch(setup: Setup, steps: Array, shared: Optimum | None, leaves: list[Array], plan: Plan) -> dict[str, Array]:
+def finish_batch(
+    setup: Setup, steps: Array, shared: Optimum | None, leaves: list[Array], plan: Plan
+) -> dict[str, Array]:
     """The trials' summaries, with trials on the first axis."""
 
     def finish(key: PRNGKeyArray, start: Start) -> dict[str, Array]:

@@ -75,7 +75,9 @@ class Experiment:
 
     def study(self, arrays: Arrays) -> Study:
         if "started" in arrays and not arrays["started"].any():
-            warnings.warn(f"no trial could start: {start_failure(Status.LOW_EXCITATION, self.plant.dtype)}", stacklevel=3)
+            warnings.warn(
+                f"no trial could start: {start_failure(Status.LOW_EXCITATION, self.plant.dtype)}", stacklevel=3
+            )
         steps = self.records and np.minimum(np.arange(self.records.columns) * self.records.every, self.steps)
         return Study(**{name: array for name, array in arrays.items() if name != "started"}, curve_steps=steps)
 

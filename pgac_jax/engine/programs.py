@@ -1,7 +1,6 @@
 """A study's programs: each is traced and compiled once, and then found again in memory or on disk."""
 
 import collections
-import dataclasses
 import functools
 import hashlib
 import re
@@ -11,16 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from ..linalg.loops import is_key
 from . import cache
 from .machine import compiler_options, cores
 
 _MOST_IN_MEMORY = 256
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<(\d+x){3}")
 # JAX's settings that a `with` block can change for one thread, and that change what is traced
-_LOCAL_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
+_LOCAL_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_default_matmul_precision",
+)
 
 
 class Program(NamedTuple):
@@ -37,12 +40,23 @@ class Program(NamedTuple):
 _IN_MEMORY: "collections.OrderedDict[Any, Program]" = collections.OrderedDict()
 
 
-def program(function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, **fixed: Any) -> Program:
+def program(
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, **fixed: Any
+) -> Program:
     """`function(*arguments, **fixed)`, which returns plain containers of arrays. It compiles in the background."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((jnp.shape(leaf), str(jnp.result_type(leaf))) for leaf in leaves)
     local = tuple(str(getattr(jax.config, name)) for name in _LOCAL_SETTINGS)
-    facts = (function.__name__, types, tuple(fixed.items()), use, local, device.id, device.device_kind, device.client.platform_version)
+    facts = (
+        function.__name__,
+        types,
+        tuple(fixed.items()),
+        use,
+        local,
+        device.id,
+        device.device_kind,
+        device.client.platform_version,
+    )
     if (structure, facts) not in _IN_MEMORY:
         _IN_MEMORY[structure, facts] = _fetch(functools.partial(function, **fixed), arguments, use, device, repr(facts))
         while len(_IN_MEMORY) > _MOST_IN_MEMORY:
@@ -51,7 +65,9 @@ def program(function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use:
     return _IN_MEMORY[structure, facts]
 
 
-def _fetch(function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, facts: str) -> Program:
+def _fetch(
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, facts: str
+) -> Program:
     leaves, structure = jax.tree.flatten(arguments)
 
     def lower() -> jax.stages.Lowered:

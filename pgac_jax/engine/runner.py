@@ -26,7 +26,12 @@ class Engine:
     """A study whose programs are compiling, and which can run any range of its trials."""
 
     def __init__(self, setup: Setup, seed: int, steps: int, plan: Plan) -> None:
-        self._setup, self._seed, self._steps, self._plan = setup, np.uint32(seed), np.asarray(steps, jax.dtypes.canonicalize_dtype(int)), plan
+        self._setup, self._seed, self._steps, self._plan = (
+            setup,
+            np.uint32(seed),
+            np.asarray(steps, jax.dtypes.canonicalize_dtype(int)),
+            plan,
+        )
         self._devices = local_devices()
         self._programs = {False: [self._prepare(device, plan) for device in self._devices]}
         self._workers: dict[bool, list[Worker]] = {}
@@ -61,14 +66,28 @@ class Engine:
 
     def _prepare(self, device: Any, plan: Plan) -> tuple[Program, Program, Program]:
         setup, large = self._setup, plan.layout.width == 1
-        begin = program(begin_batch, (setup, self._seed, np.uint32(0)), "large" if large else "brief", device, plan=plan._replace(records=None))
+        begin = program(
+            begin_batch,
+            (setup, self._seed, np.uint32(0)),
+            "large" if large else "brief",
+            device,
+            plan=plan._replace(records=None),
+        )
         optimum = program(shared_optimum, (setup,), "once", device, plan=plan._replace(records=None, offline_steps=0))
         arguments = (setup, self._steps, optimum.results, begin.results)
-        return begin, optimum, program(finish_batch, arguments, "large" if large else "hot", device, plan=plan)
+        return (
+            begin,
+            optimum,
+            program(
+                finish_batch, arguments, "large" if large else "brief" if plan.thorough else "hot", device, plan=plan
+            ),
+        )
 
     def _team(self, thorough: bool) -> list[Worker]:
         if thorough not in self._programs:
-            self._programs[thorough] = [self._prepare(device, self._plan._replace(thorough=True)) for device in self._devices]
+            self._programs[thorough] = [
+                self._prepare(device, self._plan._replace(thorough=True)) for device in self._devices
+            ]
         if thorough not in self._workers:
             programs = self._programs[thorough]
             workers = [self._worker(device, *each) for device, each in zip(self._devices, programs, strict=True)]

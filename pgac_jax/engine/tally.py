@@ -81,7 +81,9 @@ def summarize(
         def run_block(index: Array, tally: _Tally) -> _Tally:
             t = first + index * block
             normals = trial.normals(t + jnp.arange(block))
-            return lax.fori_loop(0, jnp.minimum(block, last - t), lambda k, tally: step(tally, t + k, normals[k]), tally)
+            return lax.fori_loop(
+                0, jnp.minimum(block, last - t), lambda k, tally: step(tally, t + k, normals[k]), tally
+            )
 
         tally = lax.fori_loop(0, (last - first + block - 1) // block, run_block, tally)
         running = (start.cost + tally.cost) / jnp.maximum(last, 1).astype(zero.dtype)
@@ -116,7 +118,9 @@ def summarize(
     return fields | {"doubtful": doubtful}
 
 
-def _against_optimum(trial: Trial, start: Start, tally: _Tally, optimum: Optimum | None, done: Array) -> dict[str, Array]:
+def _against_optimum(
+    trial: Trial, start: Start, tally: _Tally, optimum: Optimum | None, done: Array
+) -> dict[str, Array]:
     if optimum is None:
         return {}
     fields, alive, gain = {}, tally.world.alive, trial.controller.gain_in_force(tally.state)

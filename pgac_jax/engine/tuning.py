@@ -1,8 +1,8 @@
 """Tuning a controller's settings by differentiating through the closed loop."""
 
 import dataclasses
-from functools import partial
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,19 +17,18 @@ from ..control.own import as_part
 from ..control.part import Part
 from ..control.probing import DEFAULT_SHARE
 from ..control.protocol import Controller
-from ..control.settings import stored
-from ..simulation.protocol import Protocol
-from .study import Study
 from ..control.rules import Hewer
 from ..control.schedules import InverseSqrt
-from ..control.tracking import Tracking
+from ..control.settings import stored
 from ..display.progress import progress_bar
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..simulation.closed_loop import Setup, check_trial
 from ..simulation.plants import Plant
+from ..simulation.protocol import Protocol
 from ..simulation.simulate import run_trial
 from .monte_carlo import monte_carlo
+from .study import Study
 
 SETTINGS = ("step", "regularization", "probing", "forgetting")
 _CHECK_EVERY = 5
@@ -50,7 +49,9 @@ class Tuning:
     after: Study
 
     def __repr__(self) -> str:
-        changes = (f"{name} {np.round(self.initial[name], 4)} to {np.round(value, 4)}" for name, value in self.tuned.items())
+        changes = (
+            f"{name} {np.round(self.initial[name], 4)} to {np.round(value, 4)}" for name, value in self.tuned.items()
+        )
         before, after = (np.mean(np.asarray(study.mean_setpoint_cost)) for study in (self.before, self.after))
         return f"Tuning({', '.join(changes)}; mean cost {before:.4g} to {after:.4g})"
 
@@ -100,7 +101,9 @@ def tune(
     optimizer = optax.adam(0.1) if optimizer is None else optimizer
 
     def study(controller: Controller, seed: int) -> Study:
-        return monte_carlo(plant, controller, trials, steps, offline_steps, seed, gain, protocol=protocol, progress=False)
+        return monte_carlo(
+            plant, controller, trials, steps, offline_steps, seed, gain, protocol=protocol, progress=False
+        )
 
     def costs_of(free: dict[str, Array]) -> np.ndarray:
         return np.asarray(study(_with_settings(start, free), seed).mean_setpoint_cost)
@@ -114,7 +117,9 @@ def tune(
     with progress_bar("tune", iterations, progress, "iterations") as advance:
         for iteration in range(1, iterations + 1):
             keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**32 - iteration), batch)
-            cost, gradient = _cost_and_gradient(free, setup._replace(controller=as_part(start)), keys, steps, offline_steps)
+            cost, gradient = _cost_and_gradient(
+                free, setup._replace(controller=as_part(start)), keys, steps, offline_steps
+            )
             change, state = optimizer.update(gradient, state, free)
             free = optax.apply_updates(free, change)
             history.append(float(cost))
@@ -124,9 +129,7 @@ def tune(
 
     # A gradient cannot see a trial fail, so one setting may have gone too far while the others did well.
     candidates += [free | {name: candidates[0][name]} for name in free]
-    best = min(
-        candidates, key=lambda free: np.minimum(costs_of(free), ceiling).mean()
-    )
+    best = min(candidates, key=lambda free: np.minimum(costs_of(free), ceiling).mean())
     tuned, fresh = _with_settings(start, best), (seed + 1) % 2**32
     return Tuning(
         controller=tuned,
@@ -139,10 +142,14 @@ def tune(
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _cost_and_gradient(free: dict[str, Array], setup: Setup, keys: PRNGKeyArray, steps: int, offline_steps: int) -> tuple[Array, dict[str, Array]]:
+def _cost_and_gradient(
+    free: dict[str, Array], setup: Setup, keys: PRNGKeyArray, steps: int, offline_steps: int
+) -> tuple[Array, dict[str, Array]]:
     def cost(free: dict[str, Array], key: PRNGKeyArray) -> tuple[Array, Array]:
         # A trial that would need the thorough solvers gives no slope. The studies that rank the iterates have them.
-        run, _ = run_trial(setup._replace(controller=_with_settings(setup.controller, free)), key, steps, offline_steps, False)
+        run, _ = run_trial(
+            setup._replace(controller=_with_settings(setup.controller, free)), key, steps, offline_steps, False
+        )
         return run.mean_setpoint_cost, run.mean_setpoint_cost
 
     # Forward mode: there are few settings, and nothing has to be stored along the trial.
@@ -176,7 +183,9 @@ def _number(name: str) -> Callable[[Controller], Any]:
 def _tunable(controller: Controller, names: Sequence[str] | None) -> dict[str, Array]:
     def is_tunable(name: str) -> bool:
         value = _number(name)(controller)
-        if not eqx.is_inexact_array_like(value) or (name == "step" and isinstance(getattr(_learner(controller), "rule", None), Hewer)):
+        if not eqx.is_inexact_array_like(value) or (
+            name == "step" and isinstance(getattr(_learner(controller), "rule", None), Hewer)
+        ):
             return False
         return bool(jnp.isfinite(_to_free(name, value)).all())
 

@@ -32,7 +32,9 @@ class Loop(NamedTuple):
     entry: Any
 
 
-def assess(loop: Loop, factor: np.ndarray, noise: np.ndarray, freedom: np.ndarray, m: int, samples: int, seed: int) -> Uncertainty:
+def assess(
+    loop: Loop, factor: np.ndarray, noise: np.ndarray, freedom: np.ndarray, m: int, samples: int, seed: int
+) -> Uncertainty:
     """The probability is the share of models, drawn from the fit's Student-t posterior, on which the loop is stable."""
     rng, noise_std = np.random.default_rng(seed), np.sqrt(noise.diagonal())
     errors = np.outer(noise_std, np.linalg.norm(factor, axis=1))

@@ -63,7 +63,11 @@ def commission(
 
     def composed(lags: int, outputs: int) -> Supervised:
         # One entry for each output, so that any later set point has the same shape
-        whole = tracking.setpoint if callable(setpoint) or np.size(tracking.setpoint) > 1 else np.full(outputs, tracking.setpoint)
+        whole = (
+            tracking.setpoint
+            if callable(setpoint) or np.size(tracking.setpoint) > 1
+            else np.full(outputs, tracking.setpoint)
+        )
         each = Tracking(learner, whole, limits=limits, rate_limit=rate_limit, measured=measured)
         return Supervised(OutputFeedback(each, lags), fallback)
 
@@ -99,11 +103,17 @@ def _doubts(state: SupervisedState, u: np.ndarray) -> list[str]:
     probability, coefficients = state.uncertainty(400).stability_probability, data.theta.shape[1]
     advice = "record more, with larger independent changes of each input, or give a fallback"
     if not probability >= _SAFE:
-        doubts.append(f"the data do not support a safe start: the loop is stable with a probability of {100 * probability:.0f} %; {advice}")
+        doubts.append(
+            f"the data do not support a safe start: the loop is stable with a probability of {100 * probability:.0f} %; {advice}"
+        )
     elif data.weight < _FEW * coefficients or len(u) < _FEWEST:
-        doubts.append(f"the data do not support a safe start: {len(u)} samples are too few to find the plant's order; {advice}")
+        doubts.append(
+            f"the data do not support a safe start: {len(u)} samples are too few to find the plant's order; {advice}"
+        )
     for number in np.flatnonzero(np.asarray(data.input_size) < _WEAK * u.std(0)):
-        doubts.append(f"input {number} nearly follows from the other signals, so little is known of its effect; {advice}")
+        doubts.append(
+            f"input {number} nearly follows from the other signals, so little is known of its effect; {advice}"
+        )
     if data.theta.dtype == np.float32:
         doubts.append(f"float32 can be too coarse for slow poles and many lags; {FLOAT64_ADVICE}")
     return doubts

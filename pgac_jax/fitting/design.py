@@ -1,5 +1,6 @@
 """The gain and the live controller of a fit. No other file of this folder uses `control`."""
 
+import dataclasses
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..control.adaptive import AdaptiveLQR
-from ..control.base import started
 from ..control.output_feedback import OutputFeedback
+from ..control.part import started
 from ..control.state import State
 from ..control.tracking import Tracking, TrackingState
 from ..estimation.compression import Compressed
@@ -41,14 +42,15 @@ def scaled_weight(name: str, weight: np.ndarray, spread: np.ndarray) -> np.ndarr
 def design(data: Compressed, Q: Numbers, R: Numbers, with_history: bool) -> Design:
     """The Riccati gain of the fit, without regularisation, in a state that the default controller continues from."""
     m, p, lags = data.inputs, data.outputs, data.lags
-    exact = OutputFeedback(Tracking(AdaptiveLQR(Q, R, regularization=0.0)), lags)
-    exact._check(p, m, data.samples + lags, None)
-    state: Any = started(exact._inner(p, m), data.batch(float_dtype()), None, with_history)
+    exact = Tracking(AdaptiveLQR(Q, R, regularization=0.0), mean_rate=0.0)
+    OutputFeedback(exact, lags).checked_gain(p, m, data.samples + lags, None)
+    state: Any = started(exact, data.batch(float_dtype()), None, Scope(p, redundant=with_history))
+    state = dataclasses.replace(state, last_input=state.u_mean)
     controller, readings = Tracking(AdaptiveLQR(Q, R), np.asarray(state.x_mean)[:p]), map(np.asarray, _readings(state))
     if with_history:
         controller = OutputFeedback(controller, lags)
         # The rig has moved on since the log ended; all that carries over is the usual input.
-        state = controller._wrap(state, state.x_mean, jnp.asarray(True))
+        state = HistoryState.around(state, state.x_mean, jnp.asarray(True), lags)
     return Design(controller, state, *readings)
 
 

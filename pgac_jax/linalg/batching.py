@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -116,13 +116,17 @@ def batch_rule(batched: Callable[..., Tree], shares: bool = False) -> Callable[.
             if shares:
                 return batched(has_axis, *arguments)
             size = len(members(arguments)[0])
-            return batched(*jax.tree.map(lambda M, has: M if has else jnp.broadcast_to(M, (size, *M.shape)), arguments, has_axis))
+            return batched(
+                *jax.tree.map(lambda M, has: M if has else jnp.broadcast_to(M, (size, *M.shape)), arguments, has_axis)
+            )
 
         shardings = (jax.typeof(M).sharding for M in members(arguments))
         if sharding := next((each for each in shardings if len(each.spec) and each.spec[0]), None):
             split, shared = PartitionSpec(sharding.spec[0]), PartitionSpec()
             specs = jax.tree.map(lambda has: split if has else shared, has_axis)
-            results = jax.shard_map(whole, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
+            results = jax.shard_map(whole, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False)(
+                *arguments
+            )
         else:
             results = whole(*arguments)
         return results, jax.tree.map(lambda _: True, results)

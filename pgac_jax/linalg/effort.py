@@ -5,7 +5,6 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .inputs import is_concrete

@@ -15,7 +15,6 @@ from jax import lax
 from jaxtyping import Array
 
 from . import twofold
-from .accuracy import tolerances
 from .batching import redone, tiled
 from .equation import Equation
 from .kernels import T, congruence, finite, identity, mm
@@ -56,7 +55,9 @@ def cost_to_go(
     P = _solved(T(F), model.stage_weight(local_K), local.P)
     if Sigma is not None:
         Sigma = _solved(F, basis.local_covariance(jnp.broadcast_to(identity(F), F.shape)), Sigma)
-    return found._replace(P=anchored(found.P, basis.given_weight(P)), Sigma=Sigma, local=Local(basis, model, local_K, P))
+    return found._replace(
+        P=anchored(found.P, basis.given_weight(P)), Sigma=Sigma, local=Local(basis, model, local_K, P)
+    )
 
 
 def gramian(A: Array, Q: Array) -> Array:

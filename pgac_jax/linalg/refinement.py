@@ -50,7 +50,9 @@ class ExactModel(NamedTuple):
         """The model and a gain in the coordinates Lᵀx."""
         n, size = self.dynamics.high.shape
         whole = jnp.eye(size, dtype=L.dtype).at[:n, :n].set(L)
-        rows = twofold.join([twofold.product(L.T, self.dynamics), K.map(lambda K: jnp.pad(K, ((0, 0), (0, size - n))))], 0)
+        rows = twofold.join(
+            [twofold.product(L.T, self.dynamics), K.map(lambda K: jnp.pad(K, ((0, 0), (0, size - n))))], 0
+        )
         rows = twofold.solve_lower(whole, twofold.join([rows, self.weight], 0).T).T
         weight = twofold.solve_lower(whole, rows.map(lambda M: M[size:]))
         return ExactModel(rows.map(lambda M: M[:n]), weight), rows.map(lambda M: M[n:size, :n])

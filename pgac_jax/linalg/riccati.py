@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .batching import choose, tiled
+from .batching import tiled
 from .equation import Equation
 from .factor import solve
 from .kernels import T, identity, mm
@@ -19,7 +19,13 @@ _plain_solution = jax.jit(tiled(plain_solution))
 
 
 def riccati(
-    equation: Equation, *, tolerance: float, thorough: bool, low: Equation | None = None, wanted: Array | bool = True, filtering: bool = False
+    equation: Equation,
+    *,
+    tolerance: float,
+    thorough: bool,
+    low: Equation | None = None,
+    wanted: Array | bool = True,
+    filtering: bool = False,
 ) -> Solution:
     """P and K for symmetric Q and R. A failed lane holds zeros, which keep gradients finite.
 

@@ -14,7 +14,21 @@ from . import loops
 from .batching import choose
 from .equation import Equation
 from .factor import invert_definite, solve
-from .kernels import T, congruence, diagonal, epsilon, identity, inner, largest, mm, mv, outer, power_of_two, symmetric, total
+from .kernels import (
+    T,
+    congruence,
+    diagonal,
+    epsilon,
+    identity,
+    inner,
+    largest,
+    mm,
+    mv,
+    outer,
+    power_of_two,
+    symmetric,
+    total,
+)
 from .series import doubling, most_squarings
 from .solution import Solution
 from .status import Status, first_of

@@ -60,7 +60,9 @@ def thorough_solution(equation: Equation, low: Equation | None) -> Solution:
             (unstable, Status.NO_SOLUTION),
             (True, found.status),
         )
-        return found._replace(P=symmetric(found.P), Sigma=None, status=status, iterations=found.iterations + search.doublings)
+        return found._replace(
+            P=symmetric(found.P), Sigma=None, status=status, iterations=found.iterations + search.doublings
+        )
 
     def attempt(attempts: _Attempts) -> _Attempts:
         found = solve(attempts.count)
@@ -88,7 +90,9 @@ def _stabilising_gain(given: ExactModel, L: Array) -> _Search:
         factor = jnp.where(jnp.isfinite(factor).all(), factor, jnp.diag(jnp.sqrt(sizes)))  # P is indefinite
         grown = abs(horizon.H).max() > _CEILING
         singular = (search.changes == 0) & (horizon.doublings == 0) & ~jnp.isfinite(horizon.G).all()
-        return _Search(search.next_L, K, extended(search.next_L, factor), grown, singular, horizon.doublings, search.changes + 1)
+        return _Search(
+            search.next_L, K, extended(search.next_L, factor), grown, singular, horizon.doublings, search.changes + 1
+        )
 
     none = jnp.int32(0)
     start = _Search(L, no_gain, L, none == 0, none != 0, none, none)

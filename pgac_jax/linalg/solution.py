@@ -45,7 +45,9 @@ def settled(
         found = plain._replace(local=Local(GivenBasis(), model, plain.K, plain.P))
     else:
         eye = jnp.broadcast_to(identity(model.A), model.A.shape)
-        found = redone(doubtful, solve, (model, *others), plain._replace(local=Local(Basis(eye, eye), model, plain.K, plain.P)))
+        found = redone(
+            doubtful, solve, (model, *others), plain._replace(local=Local(Basis(eye, eye), model, plain.K, plain.P))
+        )
     P, K, Sigma, local = blanked(found.status, (found.P, found.K, found.Sigma, found.local))
     return found._replace(P=P, K=K, Sigma=Sigma, local=None), local
 

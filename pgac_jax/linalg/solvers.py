@@ -155,7 +155,7 @@ def _solve_lyapunov(A: Array, Q: Array, method: Method, continuous: bool, thorou
 
     model = Equation.without_input(T(A), Q)
     found = by_cayley(model, discrete) if continuous else discrete(model)
-    X = anchored(jnp.where((Q == T(Q)).all(), symmetric(found.P), found.P), found.P)
+    X = anchored(jnp.where((T(Q) == Q).all(), symmetric(found.P), found.P), found.P)
     residual = mm(A, X) + mm(X, T(A)) + Q if continuous else congruence(A, X) + Q - X
     return LyapunovSolution(**_report(found, residual, continuous), value=_unless_failed(found, X))
 

@@ -56,7 +56,10 @@ def _compute(name: str, matrices: tuple[Array, ...], thorough: bool) -> tuple[Ar
     if X1.ndim != 2 or X1.shape[1] != size or X1.shape[0] >= size:
         raise ValueError(f"X1 must have shape (n, m + n), but has shape {X1.shape} where Phi has shape {Phi.shape}")
     n = X1.shape[0]
-    R, weight = symmetric(inputs.weight_matrix("R", R, size - n)), inputs.shaped("regularization", weight, (), "one number")
+    R, weight = (
+        symmetric(inputs.weight_matrix("R", R, size - n)),
+        inputs.shaped("regularization", weight, (), "one number"),
+    )
     H = congruence(T(Phi[:-n]), R) + weight * symmetric(Phi)
     # V is as large as Φ⁻¹, so VᵀHV cancels, and H must keep what rounding would take from it.
     Phi, R, weight = lax.stop_gradient((Phi, R, weight))

@@ -13,9 +13,9 @@ from jaxtyping import Array
 from ..control.adaptive import AdaptiveLQR
 from ..estimation.least_squares import add_sample, fit_batch
 from ..estimation.transitions import Batch
-from ..linalg.kernels import T, congruence, inner, mm, outer
 from ..linalg import inputs
 from ..linalg.equation import Equation, checked_equation
+from ..linalg.kernels import T, congruence, inner, mm, outer
 from ..linalg.solvers import solve_riccati
 from ..lqr import certificates as bounds
 from ..lqr.certificates import Bound, SequentialStability, spectral_norm
@@ -60,7 +60,11 @@ def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificat
     >>> pg.certify(plant, controller, pg.simulate(plant, controller, jax.random.key(0), steps=30)).model_error.holds
     True
     """
-    exact = isinstance(plant, LinearPlant) and not plant.delay and all(part is None for part in (plant.C, plant.sensor_std, plant.quantization, plant.fault))
+    exact = (
+        isinstance(plant, LinearPlant)
+        and not plant.delay
+        and all(part is None for part in (plant.C, plant.sensor_std, plant.quantization, plant.fault))
+    )
     if not (exact and isinstance(controller, AdaptiveLQR) and controller.prior is None):
         raise TypeError("certify needs a LinearPlant whose state a plain AdaptiveLQR, with no prior, sees exactly")
     if run.gains.shape[1:] != plant.B.shape[::-1]:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..control.keys import ACTING, STARTING, derived, key_words
@@ -89,9 +88,13 @@ class Trial(eqx.Module):
         x = zero_x + vector_like(protocol.start, zero_x)
         queue = jnp.zeros((self.plant.delay, *zero_u.shape), x.dtype)
         first = World(x, self.plant.measure(x), zero_x, queue, zero_u, jnp.ones(lanes, bool))
-        gain, warm_up = (None if K is None else over_lanes(lambda K: K.astype(x.dtype), len(lanes), K) for K in (gain, protocol.gain))
+        gain, warm_up = (
+            None if K is None else over_lanes(lambda K: K.astype(x.dtype), len(lanes), K) for K in (gain, protocol.gain)
+        )
 
-        def step(now: tuple[World, Array], drawn: tuple[Array, Array]) -> tuple[tuple[World, Array], tuple[Array, Sample]]:
+        def step(
+            now: tuple[World, Array], drawn: tuple[Array, Array]
+        ) -> tuple[tuple[World, Array], tuple[Array, Sample]]:
             (world, z), (t, normal) = now, drawn
             u = vector_like(protocol.amplitude, zero_u) * normal[:m] + (0 if warm_up is None else mv(warm_up, z))
             sample = self._apply(world, self.controller.limit(u), None, t, normal)
@@ -101,8 +104,14 @@ class Trial(eqx.Module):
         times = jnp.arange(steps)
         (world, _), (y, samples) = loops.scan(step, (first, z), (times, self.normals(times)))
         # A sample with a bad reading is left out.
-        kept = world.alive & (jnp.isfinite(y) & jnp.isfinite(samples.after.y)).all(1) if self.plant.fault else jnp.broadcast_to(world.alive, (steps, *lanes))
-        batch = Batch(*(jnp.where(kept[:, None], signal, 0) for signal in (y, samples.u, samples.after.y)), kept.astype(x.dtype))
+        kept = (
+            world.alive & (jnp.isfinite(y) & jnp.isfinite(samples.after.y)).all(1)
+            if self.plant.fault
+            else jnp.broadcast_to(world.alive, (steps, *lanes))
+        )
+        batch = Batch(
+            *(jnp.where(kept[:, None], signal, 0) for signal in (y, samples.u, samples.after.y)), kept.astype(x.dtype)
+        )
         state, status = self.controller.start(batch, gain, derived(key_words(self.key), STARTING), self.scope)
         alive = world.alive & (status == Status.OK)
         return Offline(first, samples, (first if protocol.reset else world)._replace(alive=alive), state, status)
@@ -147,7 +156,12 @@ def _bounded(signal: Array) -> Array:
 
 
 def check_trial(
-    plant: Plant | PlantFamily, controller: Controller, steps: int, offline_steps: int, gain: Numbers | None = None, protocol: Protocol | None = None
+    plant: Plant | PlantFamily,
+    controller: Controller,
+    steps: int,
+    offline_steps: int,
+    gain: Numbers | None = None,
+    protocol: Protocol | None = None,
 ) -> Setup:
     """Raise on arguments that cannot work together."""
     example, part = example_of(plant), as_part(controller)
@@ -164,7 +178,9 @@ def check_trial(
         for K in matrices:
             check_sign(K, plant.A, plant.B, "the plant")
     if matrices:
-        protocol = eqx.tree_at(lambda p: p.gain, protocol, inputs.on_device(matrices[0], example.dtype), is_leaf=lambda K: K is None)
+        protocol = eqx.tree_at(
+            lambda p: p.gain, protocol, inputs.on_device(matrices[0], example.dtype), is_leaf=lambda K: K is None
+        )
     return Setup(plant, part, None if first is None else inputs.on_device(first, example.dtype), protocol)
 
 

@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..control.settings import as_tree, numbers, over_lanes, require_entries, stored, vector_like
 from ..linalg import inputs
-from ..linalg.batching import per_lane
 from ..linalg.inputs import Numbers, whole_number
-from ..linalg.kernels import lift, mv
+from ..linalg.kernels import mv
 
 Noise = Callable[[PRNGKeyArray, Array, Array], Array]
 Load = Callable[[Array], Array]
@@ -55,7 +54,11 @@ class Plant(eqx.Module):
     def loaded(self, u: Array, t: Array) -> Array:
         if self.load is None:
             return u
-        return u + over_lanes(lambda load: jnp.broadcast_to(load(t) if callable(load) else load, len(u)).astype(u.dtype), u.ndim - 1, self.load)
+        return u + over_lanes(
+            lambda load: jnp.broadcast_to(load(t) if callable(load) else load, len(u)).astype(u.dtype),
+            u.ndim - 1,
+            self.load,
+        )
 
     def sensed(self, x: Array, normal: Array, previous: Array, t: Array) -> Array:
         """The reading at time t."""
@@ -68,10 +71,18 @@ class Plant(eqx.Module):
             # Its own derivative is zero, which would hide the feedback from a gradient.
             y = jax.lax.stop_gradient(rounded) + (y - jax.lax.stop_gradient(y))
         if self.fault is not None:
-            y = over_lanes(lambda fault, y, previous: jnp.asarray(fault(y, previous, t), y.dtype), y.ndim - 1, self.fault, y, previous)
+            y = over_lanes(
+                lambda fault, y, previous: jnp.asarray(fault(y, previous, t), y.dtype),
+                y.ndim - 1,
+                self.fault,
+                y,
+                previous,
+            )
         return y
 
-    def _set_rig(self, delay: int, quantization: Numbers | None, load: Numbers | Load | None, fault: Fault | None) -> None:
+    def _set_rig(
+        self, delay: int, quantization: Numbers | None, load: Numbers | Load | None, fault: Fault | None
+    ) -> None:
         self.delay = whole_number("delay", delay, 0)
         self.quantization = None if quantization is None else numbers("quantization", quantization, vector=True)
         self.fault = None if fault is None else as_tree("fault", fault)
@@ -251,7 +262,9 @@ class CustomPlant(Plant):
         self.dynamics = as_tree("dynamics", dynamics)
         self.output = None if output is None else as_tree("output", output)
         self.states, self.inputs = whole_number("states", states, 1), whole_number("inputs", inputs, 1)
-        self.outputs = self.states if output is None else jax.eval_shape(lambda x: jnp.asarray(output(x)), jnp.zeros(states)).size
+        self.outputs = (
+            self.states if output is None else jax.eval_shape(lambda x: jnp.asarray(output(x)), jnp.zeros(states)).size
+        )
         self._set_noise(noise_std, sensor_std, noise)
         self._set_rig(delay, quantization, load, fault)
         _check_result("dynamics", states, dynamics, jnp.zeros(states), jnp.zeros(inputs), jnp.zeros((), int))
@@ -265,7 +278,9 @@ class CustomPlant(Plant):
         return self.noise_std.dtype
 
     def move(self, x: Array, u: Array, t: Array) -> Array:
-        return over_lanes(lambda dynamics, x, u: jnp.asarray(dynamics(x, u, t), x.dtype), x.ndim - 1, self.dynamics, x, u)
+        return over_lanes(
+            lambda dynamics, x, u: jnp.asarray(dynamics(x, u, t), x.dtype), x.ndim - 1, self.dynamics, x, u
+        )
 
     def measure(self, x: Array) -> Array:
         if self.output is None:

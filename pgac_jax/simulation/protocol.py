@@ -26,7 +26,9 @@ class Protocol(eqx.Module):
     start: Array
     reset: bool = eqx.field(static=True)
 
-    def __init__(self, amplitude: Numbers = 1.0, gain: Numbers | None = None, start: Numbers = 0.0, reset: bool = False) -> None:
+    def __init__(
+        self, amplitude: Numbers = 1.0, gain: Numbers | None = None, start: Numbers = 0.0, reset: bool = False
+    ) -> None:
         self.amplitude = numbers("amplitude", amplitude, vector=True)
         self.gain = None if gain is None else _finite("the protocol's gain", gain)
         self.start, self.reset = _finite("start", start), inputs.flag("reset", reset)

@@ -97,7 +97,9 @@ def run_trial(setup: Setup, key: PRNGKeyArray, steps: int, offline_steps: int, t
     with jax.numpy_rank_promotion("allow"):
         trial = setup.trial(key, thorough)
         begun = trial.offline(offline_steps, setup.gain, setup.protocol)
-        state, (online, gains, status) = adaptive_steps(trial, begun.world, begun.state, offline_steps + jnp.arange(steps))
+        state, (online, gains, status) = adaptive_steps(
+            trial, begun.world, begun.state, offline_steps + jnp.arange(steps)
+        )
 
         u, cost, setpoint_cost, after = jax.tree.map(lambda *parts: jnp.concatenate(parts), begun.samples, online)
         x, y, u = (jnp.where(after.alive[:, None], signal, jnp.nan) for signal in (after.x, after.y, u))
@@ -112,7 +114,9 @@ def run_trial(setup: Setup, key: PRNGKeyArray, steps: int, offline_steps: int, t
         return run, trial.in_doubt(begun.status, state)
 
 
-def adaptive_steps(trial: Trial, world: World, state: PyTree, times: Array) -> tuple[PyTree, tuple[Sample, Array, Array]]:
+def adaptive_steps(
+    trial: Trial, world: World, state: PyTree, times: Array
+) -> tuple[PyTree, tuple[Sample, Array, Array]]:
     """The last state, and each step's sample, gain and status."""
 
     def step(now: tuple[World, PyTree], drawn: tuple[Array, Array]) -> tuple[tuple[World, PyTree], PyTree]:

@@ -3,7 +3,16 @@
 import numpy as np
 
 # What version 2 added. The controller works out all but the first three from the other fields.
-_ADDED = ("words", "last_input", "clock", "settling.of_input", "settling.of_load", "settling.of_drift", "rejection", "rate")
+_ADDED = (
+    "words",
+    "last_input",
+    "clock",
+    "settling.of_input",
+    "settling.of_load",
+    "settling.of_drift",
+    "rejection",
+    "rate",
+)
 
 
 def from_format_1(arrays: dict[str, np.ndarray], blanks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

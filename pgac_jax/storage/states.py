@@ -54,7 +54,9 @@ def save_state(path: PathLike, state: PyTree) -> None:
     >>> pg.save_state("rig.state", controller.init(None))
     """
     arrays = _named(state)
-    if isinstance(state, Controller) or not all(is_key(leaf) or np.asarray(leaf).dtype.kind in "biufc" for leaf in arrays.values()):
+    if isinstance(state, Controller) or not all(
+        is_key(leaf) or np.asarray(leaf).dtype.kind in "biufc" for leaf in arrays.values()
+    ):
         raise TypeError(f"state must come from a controller's init or update, but got {type(state).__name__}")
     header = {"kind": _KIND, "format": FORMAT, "controller": state.origin if isinstance(state, State) else _OWN}
     plain = {name: jax.random.key_data(leaf) if is_key(leaf) else leaf for name, leaf in arrays.items()}
@@ -75,7 +77,11 @@ def load_state(path: PathLike, controller: Controller) -> Any:
     0
     """
     part, saved = as_part(controller), _read(path)
-    if any(jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype for array in saved.arrays.values() if array.dtype.kind == "f" and array.ndim):
+    if any(
+        jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
+        for array in saved.arrays.values()
+        if array.dtype.kind == "f" and array.ndim
+    ):
         raise ValueError(f"{path} holds a float64 state, which would be rounded; {FLOAT64_ADVICE}")
     if saved.origin == _OWN:
         return _own_state(path, saved, controller)
@@ -130,7 +136,17 @@ def _read(path: PathLike) -> _Saved:
                     if saved.origin == _OWN or saved.gain.ndim >= 2:
                         return saved
                     raise KeyError("gain")
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError, OSError, StopIteration):
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            ValueError,
+            TypeError,
+            RuntimeError,
+            OSError,
+            StopIteration,
+        ):
             raise ValueError(f"{path} is truncated, damaged, or not a file that save_state wrote") from None
     raise ValueError(f"{path} has format version {header['format']}, and this release reads {FORMAT}; upgrade pgac_jax")
 
@@ -141,7 +157,10 @@ def _template(part: Part, gain: np.ndarray) -> tuple[PyTree, Scope]:
     outputs, samples = (size - (lags - 1) * m) // lags, 2 * (size + m + lags)
     if outputs < 1 or history_size(outputs, m, lags) != size:
         raise ValueError(f"no history of {lags} lags has {size} entries")
-    matrix, scope = part.checked_gain(outputs, m, samples, np.zeros((m, size), gain.dtype)), Scope(outputs, thorough=False)
+    matrix, scope = (
+        part.checked_gain(outputs, m, samples, np.zeros((m, size), gain.dtype)),
+        Scope(outputs, thorough=False),
+    )
     y, u = (np.zeros((samples, columns), gain.dtype) for columns in (outputs, m))
     start = inputs.broadcasting(lambda batch, gain: part.start(batch, gain, key_words(None), scope)[0])
     return jax.eval_shape(start, Batch(y, u, y, u[:, 0]), matrix), scope  # type: ignore
@@ -186,7 +205,10 @@ def _generator(like: Any) -> Any:
 
 
 def _named(state: PyTree) -> dict[str, Any]:
-    names = ((jax.tree_util.keystr(path, simple=True, separator="."), leaf) for path, leaf in jax.tree.leaves_with_path(state))
+    names = (
+        (jax.tree_util.keystr(path, simple=True, separator="."), leaf)
+        for path, leaf in jax.tree.leaves_with_path(state)
+    )
     # The archive keeps a few names for itself.
     return {f".{name}" if name in ("", "header", "file", "allow_pickle") else name: leaf for name, leaf in names}
 

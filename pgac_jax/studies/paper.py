@@ -16,9 +16,10 @@ from ..display.figures import BAND
 from ..display.progress import progress_bar
 from ..display.tables import quantile, share_with_interval
 from ..engine.machine import compile_together
-from ..engine.monte_carlo import Experiment, Study
+from ..engine.monte_carlo import Experiment
+from ..engine.study import Study
 from ..simulation.catalog import named_plant
-from ..simulation.closed_loop import Trial
+from ..simulation.closed_loop import check_trial
 from ..simulation.plants import LinearPlant
 from ..simulation.simulate import adaptive_steps
 
@@ -76,8 +77,8 @@ def run_experiments(trials: int, seed: int) -> dict[str, Any]:
     runs = {(name, column): experiment(rule, column) for name, rule in _rules(0.2).items() for column in COLUMNS}
     runs["indirect", "figures"] = experiment(Indirect(0.02), "unregularised")
     table, curves = {name: {} for name in PAPER_SECONDS}, {}
-    programs = [runs[name, "unregularised"].engine.lowered for name in reversed(PAPER_SECONDS)]
-    compile_together(*programs[0][::2], *(finish for lowered in programs for finish in lowered[1::2]))
+    for name in PAPER_SECONDS:
+        runs[name, "unregularised"].engine  # noqa: B018 - each compiles while the next is traced
     with progress_bar("reproduce", len(runs) * trials) as advance:
         for (name, column), run in runs.items():
             study = run.study(run.run(0, trials, advance))
@@ -116,13 +117,15 @@ def _curves(study: Study) -> dict[str, Any]:
 def _timings(plant: LinearPlant, seed: int) -> dict[str, dict[str, float]]:
     """Table I: the mean time of one trial's adaptive steps, one trial at a time."""
     keys = [jax.random.fold_in(jax.random.key(seed), i) for i in range(_TIMED_TRIALS)]
-    trials = {
-        name: [Trial(plant, _controller(rule, "unregularised"), key) for key in keys]
+    # A stabilising first gain, because a trial that has diverged costs less than one that learns
+    setups = {
+        name: check_trial(plant, _controller(rule, "unregularised"), TIMED_STEPS, OFFLINE_STEPS, -0.5 * np.eye(3))
         for name, rule in _rules(0.02).items()
     }
-    # A stabilising first gain, because a trial that has diverged costs less than one that learns
-    start = jax.jit(lambda trial: trial.offline(OFFLINE_STEPS, -0.5 * jnp.eye(3))[:2])
-    starts = jax.block_until_ready([start(trial) for trial in trials["one-shot"]])
+    trials = {name: [setup.trial(key, thorough=False) for key in keys] for name, setup in setups.items()}
+    offline = jax.jit(lambda trial, setup: trial.offline(OFFLINE_STEPS, setup.gain, setup.protocol))
+    begun = [offline(trial, setups["one-shot"]) for trial in trials["one-shot"]]
+    starts = jax.block_until_ready([(each.world, each.state) for each in begun])
     adapt = jax.jit(
         lambda trial, first: adaptive_steps(trial, first[0], first[1], OFFLINE_STEPS + jnp.arange(TIMED_STEPS))[0].gain
     )

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from ..display.tables import table
 from ..linalg import inputs
-from ..linalg.inputs import Numbers
 from ..linalg.equation import checked_equation
+from ..linalg.inputs import Numbers
 from ..linalg.solvers import solve_riccati
 from ..lqr.cost import lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
 from ..lqr.covariance import covariance_cost, covariance_gradient, covariance_projection

@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 
 import pgac_jax as pg
+from pgac_jax.control.part import Scope
 from pgac_jax.estimation.transitions import Batch
 from tests.helpers import K_OTHER, K_STAR, P_STAR, A, B, Q, R, paper_controller, reference, relative, samples, scipy_lqr
 
@@ -47,12 +48,14 @@ def learn_under_vmap(controller, states, data):
 
 @jax.jit
 def start_on_tiles(controller, data):
-    return controller._start(Batch(*(signal[:20] for signal in data), jnp.ones((20, 2))), None)[0]
+    return controller.start(
+        Batch(*(signal[:20] for signal in data), jnp.ones((20, 2))), None, jnp.zeros((2, 2), jnp.uint32), Scope(3)
+    )[0]
 
 
 @jax.jit
 def learn_on_tiles(controller, state, data):
-    return scanned(controller._learn, state, data)
+    return scanned(lambda *sample: controller.learn(*sample, jnp.ones(2, bool), Scope(3)), state, data)
 
 
 @pytest.mark.parametrize("name", RULES)
