@@ -133,7 +133,7 @@ class AdaptiveLQR(Part[AdaptiveState]):
         count, status = jnp.zeros(exciting.shape, int), jnp.zeros(exciting.shape, jnp.int32)
         if gain is None:
             model = self._model(data, count, scope)[0]
-            found = riccati(model, tolerance=tolerances(model.A).step, thorough=scope.thorough, wanted=exciting)
+            found = riccati(model, tolerance=tolerances(model.A).design, thorough=scope.thorough, wanted=exciting)
             gain, status = found.K, found.status
         gain = jnp.broadcast_to(gain, gain.shape[:2] + exciting.shape).astype(data.theta.dtype)
         state = AdaptiveState(

@@ -128,7 +128,7 @@ class OneShot(Rule):
     needs_stable_gain: ClassVar[bool] = False
 
     def update(self, estimate: Estimate, gain: Array, state: Any) -> tuple[Array, Any]:
-        found = riccati(estimate.model, tolerance=tolerances(gain).step, thorough=estimate.thorough)
+        found = riccati(estimate.model, tolerance=tolerances(gain).design, thorough=estimate.thorough)
         return jnp.where(found.status == Status.OK, found.K, jnp.nan), state
 
 

@@ -50,7 +50,7 @@ def take_step(
         lost = active & ~estimate.stable
 
         def fall_back() -> tuple[Array, Array, Array]:
-            found = riccati(estimate.model, tolerance=tolerances(gain).step, thorough=estimate.thorough, wanted=lost)
+            found = riccati(estimate.model, tolerance=tolerances(gain).design, thorough=estimate.thorough, wanted=lost)
             ok = found.status == Status.OK
             status = first_of((ok, Status.FALLBACK), (True, Status.GAIN_KEPT))
             return jnp.where(ok, found.K, gain), status, doubtful | (found.status == Status.INACCURATE)

@@ -13,6 +13,11 @@ class Tolerances(NamedTuple):
     step: float  # up to which a controller's step trusts plain doubling
     plain: float  # up to which a solver does, where a little more work would give nearly every digit
 
+    @property
+    def design(self) -> float:
+        """Up to which a controller trusts it for a Riccati gain, whose error enters the cost squared."""
+        return self.step**0.5
+
 
 def tolerances(like: Array) -> Tolerances:
     return Tolerances(1e-5, 1e-3, 1e-6, 1e-10) if like.dtype.itemsize == 8 else Tolerances(1e-2, 5e-2, 1e-2, 1e-3)

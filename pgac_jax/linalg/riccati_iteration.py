@@ -34,7 +34,7 @@ from .solution import Solution
 from .status import Status, first_of
 
 # How uncertain P may be, relative to its distance from a solution that does not stabilise
-_CLEARLY_APART = 1e-3
+_CLEARLY_APART = 0.01
 
 
 class Horizon(NamedTuple):
@@ -63,7 +63,8 @@ def plain_solution(equation: Equation) -> Solution:
     P = horizon.H + eye
     inverse = invert_definite(model.curvature(P))
     K = -mm(inverse, model.coupling(P))
-    series = doubling(T(model.closed_loop(K)), model.residual(P, K), congruence(model.B, inverse))
+    F = model.closed_loop(K)
+    series = doubling(T(F), model.residual(P, K), congruence(model.B, inverse))
     assert series.dual is not None
     P += symmetric(series.X)
     step = mm(inverse, model.slope(P, K))
@@ -78,7 +79,8 @@ def plain_solution(equation: Equation) -> Solution:
     in_P = rounding + change * (merging + change + rounding)
     reach = mv(T(abs(model.B)), root)
     singularity = eps * total(abs(diagonal(inverse)) * (abs(diagonal(model.R)) + reach**2))
-    in_K = in_P * outer(mv(abs(inverse), reach), mv(T(abs(model.A) + mm(abs(model.B), abs(K))), root))
+    loop = in_P * mv(T(abs(F)), root) + eps * mv(T(abs(model.A) + mm(abs(model.B), abs(K))), root)
+    in_K = outer(mv(abs(inverse), reach), loop)
     in_K += singularity * abs(K) + (merging + singularity) * abs(step)
 
     P, K, in_K = P / outer(x, x), K * outer(u, 1 / x), in_K * outer(u, 1 / x)
