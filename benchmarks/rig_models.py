@@ -43,7 +43,7 @@ class Rig:
 
     def step(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The true output and its reading."""
-        output = self.move(self.strength * (u + self.model.input_noise * self.rng.normal(size=len(u))))
+        output = self.move(self.strength * u + self.model.input_noise * self.rng.normal(size=len(u)))
         return output, output + self.model.sensor_noise * self.rng.normal(size=len(output))
 
     def move(self, u: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ class Heaters(Rig):
         self.rest = [self.move(np.zeros(2)) for _ in range(300)][-1]
 
     def step(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        output = self.move(self.strength * (u + self.model.input_noise * self.rng.normal(size=2)))
+        output = self.move(self.strength * u + self.model.input_noise * self.rng.normal(size=2))
         return output, np.array([self.lab.T1, self.lab.T2]) - self.rest
 
     def move(self, u: np.ndarray) -> np.ndarray:

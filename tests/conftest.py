@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 
 import jax
 
@@ -19,3 +20,7 @@ def is_known(flag):
 
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK))
+
+# No test may depend on, or add to, the user's own cache.
+CACHE = tempfile.TemporaryDirectory()
+os.environ["PGAC_CACHE_DIR"] = CACHE.name

@@ -1,5 +1,9 @@
+import doctest
+import inspect
 import re
 
+import jax
+import numpy as np
 import pytest
 
 import pgac_jax as pg
@@ -27,9 +31,27 @@ def test_the_study_file_reads(tmp_path):
     assert len(read_study(tmp_path / "study.toml").variants) == 4
 
 
-def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    assert [name for name in pg.__all__ if not re.search(rf"`{name}[`(]", text)] == []
+def parameters(name):
+    public = getattr(pg, name)
+    if name in ("Status", "Estimate", "PLANT_NAMES"):
+        return []
+    function = public.__init__ if inspect.isclass(public) else public
+    return [each for each in inspect.signature(function).parameters if each not in ("self", "args", "kwargs")]
+
+
+@pytest.mark.parametrize("name", pg.__all__)
+def test_the_reference_has_every_public_name_and_parameter(name):
+    rows = [row for row in (ROOT / "docs/reference.md").read_text(encoding="utf-8").splitlines() if re.search(rf"`{name}[`(]", row)]
+    assert any(all(re.search(rf"\b{each}\b", row) for each in parameters(name)) for row in rows)
+
+
+@pytest.mark.parametrize("name", [name for name in pg.__all__ if name not in ("Status", "Estimate", "PLANT_NAMES")])
+def test_a_docstring_has_its_parameters_and_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(getattr(pg, name))
+    assert [each for each in parameters(name) if not re.search(rf"\b{each}\b", text.partition(">>>")[0])] == []
+    example = doctest.DocTestParser().get_doctest(text, {"pg": pg, "jax": jax, "jnp": jax.numpy, "np": np}, name, None, 0)
+    assert example.examples and doctest.DocTestRunner().run(example).failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -59,7 +59,13 @@ class _Descent(Rule):
 
 
 class Indirect(_Descent):
-    """The plain policy gradient on the estimated model: K − η · 2 E Σ. The step has units."""
+    """The plain policy gradient on the estimated model: K − η · 2 E Σ. The step has units.
+
+    Args:
+        step: η, as a number or a schedule.
+
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=pg.Indirect(0.02))
+    """
 
     def __init__(self, step: Numbers | Schedule = 0.02) -> None:
         self.step = setting("step", step)
@@ -72,6 +78,11 @@ class Direct(_Descent):
     """DeePO: the projected gradient step in V, with η normalised by ‖M‖₂.
 
     It runs in its equivalent form K − η/‖M‖₂ · M · 2 E Σ, where M = ((Φ⁻²)_uu)⁻¹.
+
+    Args:
+        step: η, as a number or a schedule.
+
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=pg.Direct(0.2))
     """
 
     def __init__(self, step: Numbers | Schedule = 0.2) -> None:
@@ -86,7 +97,13 @@ class Direct(_Descent):
 
 
 class Natural(_Descent):
-    """The natural gradient, K − 2η E, whose direct and indirect forms coincide. The step has units."""
+    """The natural gradient, K − 2η E, whose direct and indirect forms coincide. The step has units.
+
+    Args:
+        step: η, as a number or a schedule.
+
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=pg.Natural(0.2))
+    """
 
     def __init__(self, step: Numbers | Schedule = 0.2) -> None:
         self.step = setting("step", step)
@@ -96,7 +113,13 @@ class Natural(_Descent):
 
 
 class GaussNewton(_Descent):
-    """K − 2η (R + BᵀPB)⁻¹ E. The step has no units, and any η below 1 lowers the estimated cost."""
+    """K − 2η (R + BᵀPB)⁻¹ E. The step has no units, and any η below 1 lowers the estimated cost.
+
+    Args:
+        step: η, as a number or a schedule.
+
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=pg.GaussNewton(0.25))
+    """
 
     def __init__(self, step: Numbers | Schedule = 0.5) -> None:
         self.step = setting("step", step)
@@ -106,7 +129,10 @@ class GaussNewton(_Descent):
 
 
 class Hewer(GaussNewton):
-    """Adaptive policy iteration: `GaussNewton` at η = ½."""
+    """Adaptive policy iteration: `GaussNewton` at η = ½.
+
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=pg.Hewer())
+    """
 
     def __init__(self) -> None:
         super().__init__(0.5)
@@ -123,7 +149,10 @@ class DampedHewer(Hewer):
 
 
 class OneShot(Rule):
-    """The baseline: the Riccati gain of the estimate, solved anew for every sample."""
+    """The baseline: the Riccati gain of the estimate, solved anew for every sample.
+
+    >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=pg.OneShot())
+    """
 
     needs_stable_gain: ClassVar[bool] = False
 

@@ -18,7 +18,7 @@ from .part import Draw, Scope
 from .protocol import Controller, UpdateInfo
 from .screening import Screen
 from .settings import over_lanes, stored
-from .state import WrappedState
+from .state import State, WrappedState
 from .wrapper import Wrapper
 
 _GROWN = 2  # times the largest cost of the state under the fall-back
@@ -129,8 +129,7 @@ class Supervised(Wrapper[SupervisedState]):
         usual = jnp.where((setpoint != state.setpoint).any(0), jnp.maximum(state.usual_cost, cost), state.usual_cost)
         wait = jnp.where(cost > _GROWN * usual, _RETURN_STEPS, jnp.maximum(state.wait - 1, 0))
         usual += jnp.where(state.share == 0, _HABIT * jnp.maximum(cost - usual, 0), 0)
-        ready = (wait == 0) & is_probably_stable(*lax.stop_gradient((inner.loop(), inner.data)))
-        share = jnp.where(ready, jnp.minimum(jnp.round(state.share * _FADE_STEPS + 1) / _FADE_STEPS, 1), 0)
+        share = jnp.where(wait == 0, self._next_share(*lax.stop_gradient((inner, state.share)), scope), 0)
 
         status = first_of(
             (alarm != Status.OK, alarm),
@@ -144,6 +143,20 @@ class Supervised(Wrapper[SupervisedState]):
 
     def is_in_control(self, state: SupervisedState) -> Array | bool:
         return self.fallback is None or state.share == 1
+
+    def _next_share(self, inner: State, share: Array, scope: Scope) -> Array:
+        """One step more if the loop is then probably stable, the same if it still is, and otherwise none."""
+
+        def is_safe(share: Array) -> Array:
+            in_force = inner.with_gain(inner.gain + self._departure(inner.gain, share, scope))
+            return is_probably_stable(in_force.loop(), inner.data)
+
+        more = jnp.minimum(jnp.round(share * _FADE_STEPS + 1) / _FADE_STEPS, 1)
+        if self.fallback is None:
+            return jnp.where(is_safe(more), more, 0)
+        # A part of the way toward the learnt gain is safer, and its data show whether to go further.
+        safe = lax.map(is_safe, jnp.stack([more, share]))
+        return jnp.where(safe[0], more, jnp.where(safe[1], share, 0))
 
     def _fallback(self, like: Array, scope: Scope) -> Array | None:
         if self.fallback is None:

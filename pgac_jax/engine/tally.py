@@ -95,7 +95,9 @@ def summarize(
     tally, curves = lax.scan(record, tally, jnp.arange(1, 2) if records is None else jnp.arange(records.columns))
 
     alive, started = tally.world.alive, start.status == Status.OK
-    doubtful = trial.in_doubt(start.status, tally.state) | curves.pop("doubtful", zero[None] > 0).any(0)
+    doubtful, statuses = trial.in_doubt(start.status, tally.state), curves.pop("gain_status", None)
+    if statuses is not None:
+        doubtful |= (statuses == Status.INACCURATE).any(0)
     fields = {
         "mean_cost": tally.cost / steps.astype(zero.dtype),
         "mean_setpoint_cost": tally.setpoint_cost / steps.astype(zero.dtype),
@@ -109,7 +111,7 @@ def summarize(
     if has_gain:
         fields["gain"] = jnp.where(started, controller.gain_in_force(tally.state), jnp.nan)  # type: ignore
     if judged:
-        last = _last_stability(trial, tally.state, alive)
+        last = _with_whole_loop(trial, tally.state, stability(trial, tally.state, alive) if statuses is None else statuses[-1])
         fields["ends_stable"] = last == Status.OK
         fields["always_stable"] = (last == Status.OK) & (tally.stability == Status.OK)
         doubtful |= (last == Status.INACCURATE) | (tally.stability == Status.INACCURATE)
@@ -125,7 +127,7 @@ def _against_optimum(
         return {}
     fields, alive, gain = {}, tally.world.alive, trial.controller.gain_in_force(tally.state)
     if gain is not None:
-        fields["gap"], fields["doubtful"] = gap(trial, gain, optimum, alive)
+        fields["gap"], fields["gain_status"] = gap(trial, gain, optimum, alive)
     if trial.plant.has_plain_noise:
         # The terms that this leaves out of the regret have a mean of zero, and most of its variance.
         ends = quadratic(optimum.P, start.world.x) - quadratic(optimum.P, tally.world.x)
@@ -134,10 +136,9 @@ def _against_optimum(
     return fields
 
 
-def _last_stability(trial: Trial, state: PyTree, alive: Array) -> Array:
-    """Of the last gain; and of the whole loop, if the controller has more memory than its history."""
+def _with_whole_loop(trial: Trial, state: PyTree, status: Array) -> Array:
+    """From the gain's status, that of the whole loop, if the controller has more memory than its history."""
     controller, (_, m, p) = trial.controller, trial.plant.sizes
-    status = stability(trial, state, alive)
     if controller.memory(m, trial.scope) == (controller.depth - 1) * (p + m):
         return status
     asked = (status == Status.OK) & controller.is_in_control(state)

@@ -12,6 +12,7 @@ from ..linalg.equation import Equation
 from ..linalg.kernels import diagonal, lift, mm, total, trace
 from ..linalg.lyapunov import loop_status
 from ..linalg.riccati import riccati
+from ..linalg.series import doubling
 from ..linalg.status import Status
 from ..lqr.evaluation import evaluate
 from ..simulation.closed_loop import Trial
@@ -37,10 +38,10 @@ def optimum_of(trial: Trial) -> Optimum:
 
 
 def gap(trial: Trial, gain: Array, optimum: Optimum, asked: Array) -> tuple[Array, Array]:
-    """(C(K) − C*) / C*, and whether that is in doubt. It is infinite in the lanes that are not asked."""
-    at = evaluate(_true_model(trial), jnp.where(asked, gain, 0), trial.scope.thorough, wanted=asked)
+    """(C(K) − C*) / C*, and the status of K. Lanes that are not asked count as unstable."""
+    at = evaluate(_true_model(trial), jnp.where(asked, gain, 0), trial.scope.thorough, method=doubling, wanted=asked)
     cost = jnp.where(asked, at.cost, jnp.inf)
-    return jnp.where(jnp.isinf(cost), cost, cost / trace(optimum.P) - 1), asked & (at.status == Status.INACCURATE)
+    return jnp.where(jnp.isinf(cost), cost, cost / trace(optimum.P) - 1), jnp.where(asked, at.status, Status.UNSTABLE)
 
 
 def stability(trial: Trial, state: PyTree, asked: Array, whole: bool = False) -> Array:

@@ -12,7 +12,15 @@ from ..linalg.inputs import Numbers
 
 
 class Transitions(eqx.Module):
-    """Samples (x, u, x⁺) with time on the first axis. They need not be consecutive."""
+    """Samples (x, u, x⁺) with time on the first axis. They need not be consecutive.
+
+    Args:
+        x, u, x_next: a reading, the input that was then applied, and the next reading. One row per sample.
+
+    >>> y, u = [0.0, 1.0, 0.5, 0.25], [1.0, 0.0, 0.0]
+    >>> pg.Transitions(y[:-1], u, y[1:]).x.shape
+    (3, 1)
+    """
 
     x: Float[Array, "t n"]
     u: Float[Array, "t m"]

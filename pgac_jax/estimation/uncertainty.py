@@ -12,7 +12,7 @@ from ..linalg.status import Status
 from .least_squares import LeastSquares
 
 _BLOCK_ENTRIES = 1 << 22
-_HANKEL_LIMIT = 0.3  # at which about 1 in 100 of the posterior's loops is unstable
+_HANKEL_LIMIT = 0.23  # at which about 1 in 100 of the posterior's loops is unstable
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,7 +13,15 @@ if TYPE_CHECKING:
 
 
 def plot_certificates(certificates: Certificates) -> "Figure":
-    """Each quantity beside its bound, against the adaptive step."""
+    """Each quantity beside its bound, against the adaptive step.
+
+    Args:
+        certificates: from `certify`.
+
+    >>> plant, controller = pg.LinearPlant(A=1.1, B=1.0), pg.AdaptiveLQR(Q=1, R=1)
+    >>> run = pg.simulate(plant, controller, jax.random.key(0), steps=30)
+    >>> pg.plot_certificates(pg.certify(plant, controller, run)).savefig("certificates.png")
+    """
     figure, axes = new_figure(2, 4, (13.0, 6.0))
     c, sequential = certificates, certificates.sequential
     verdict = "not certified" if sequential.start is None else f"certified from step {sequential.start}"

@@ -40,7 +40,7 @@ def tracking(setpoint, probing=0.0, **options):
 
 
 def test_the_offset_is_that_of_batch_least_squares():
-    rig = Rig(tracking([3, -1, None], probing=1.0), noise=0.1).run(30)
+    rig = Rig(tracking([3, -1, None], probing=1.0, mean_rate=0), noise=0.1).run(30)
     x, u, x_next = map(np.array, zip(*rig.log, strict=True))
     batch = np.linalg.lstsq(np.column_stack([x, u, np.ones(70)]), x_next)[0].T
     assert relative(np.column_stack([rig.state.A, rig.state.B, rig.state.offset]), batch) < 1e-11

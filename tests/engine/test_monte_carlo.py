@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import pgac_jax as pg
-from pgac_jax.engine.layout import begin_batch, choose_layout, finish_batch
+from pgac_jax.engine.layout import Plan, begin_batch, choose_layout, finish_batch, shared_optimum
+from pgac_jax.engine.tally import Records
+from pgac_jax.simulation.closed_loop import check_trial
 from pgac_jax.engine.runner import Engine
 from tests.helpers import K_OTHER, P_STAR, A, B, Q, R, paper_controller, radius, relative, scipy_cost, scipy_lqr
 
@@ -71,16 +73,16 @@ def test_a_rule_of_ones_own_runs_in_the_engine():
 
 def test_the_gpu_layout_gives_the_same_trials():
     layout, expected = choose_layout(PLANT, RECKLESS, 30, "gpu"), study(trials=30)
-    found = Engine(PLANT, RECKLESS, 5, None, 200, 20, None, layout).run(0, 30)
+    found = Engine(check_trial(PLANT, RECKLESS, 200, 20), 5, 200, Plan(layout, 20, None, False)).run(0, 30)
     assert layout.kind == "vmap"
     np.testing.assert_array_equal(found["always_stable"], expected.always_stable)
     np.testing.assert_allclose(found["gain"][expected.always_stable], expected.gain[expected.always_stable], atol=1e-8)
 
 
 def gpu_study(plant, controller):
-    layout = choose_layout(plant, controller, 64, "gpu")
-    begun = begin_batch(plant, controller, jax.random.key(0), None, jnp.uint32(0), layout, 20)
-    return finish_batch(plant, controller, jnp.asarray(100), begun, layout, 20, (3, 50))
+    setup, plan = check_trial(plant, controller, 100, 20), Plan(choose_layout(plant, controller, 64, "gpu"), 20, Records(3, 50), True)
+    begun = begin_batch(setup, jnp.uint32(0), jnp.uint32(0), plan)
+    return finish_batch(setup, jnp.asarray(100), shared_optimum(setup, plan), begun, plan)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,79 @@
+"""The time to the first answer in a new process, compilation included and imports apart.
+
+Give the folder of another release's source to time that beside this one.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+from baselines import plain_jax
+from harness import chain, header, row
+
+import pgac_jax as pg
+
+ROUNDS, HERE = 3, Path(__file__).resolve().parent.parent
+A, B, Q, R = chain(3)
+
+
+def mean_cost(probing: Any) -> Any:
+    return pg.simulate(pg.LinearPlant(A, B), pg.AdaptiveLQR(Q, R, probing=probing), jax.random.key(0)).mean_cost
+
+
+def live_step() -> Any:
+    controller, x = pg.AdaptiveLQR(Q, R), jax.device_get(jax.random.normal(jax.random.key(0), (3, 20, 3)))
+    state = controller.init(pg.Transitions(*x))
+    return controller.update(state, x[0, 0], controller.act(state, x[0, 0], jax.random.key(0)), x[2, 0])
+
+
+CALLS: dict[str, Callable[[], Any]] = {
+    "plain JAX": lambda: plain_jax(A, B, Q, R, 0.02, 1000, 20)(jax.random.split(jax.random.key(0), 512)),
+    "study": lambda: pg.monte_carlo(pg.LinearPlant(A, B), pg.AdaptiveLQR(Q, R), 512, 1000, progress=False).gap,
+    "`solve_riccati`": lambda: pg.solve_riccati(A, B, Q, R).P,
+    "`simulate`": lambda: mean_cost(1.0),
+    "`grad` of `simulate`": lambda: jax.grad(mean_cost)(1.0),
+    "`jit(grad)` of `simulate`": lambda: jax.jit(jax.grad(mean_cost))(1.0),
+    "a live `init`, `act` and `update`": live_step,
+}
+
+
+def seconds(name: str, source: Path, cache: str) -> float:
+    environment = {**os.environ, "PYTHONPATH": str(source), "PGAC_CACHE_DIR": cache}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = ["-m", "pgac_jax", "reproduce"] if name == "`pgac reproduce`" else [str(Path(__file__).resolve()), "--time", name]
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        result = subprocess.run([sys.executable, *command], env=environment, cwd=folder, capture_output=True, check=True)
+    return time.perf_counter() - began if name not in CALLS else float(result.stdout)
+
+
+def cold_and_warm(name: str, source: Path = HERE, again: bool = False) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        return [seconds(name, source, cache) for _ in range(1 + again)]
+
+
+def main(other: Path | None) -> None:
+    rounds = [cold_and_warm("plain JAX") + cold_and_warm("study", again=True) for _ in range(ROUNDS)]
+    plain, cold, warm = map(statistics.median, zip(*rounds, strict=True))
+    header("512 trials of 1,000 steps", "seconds", "relative to plain JAX")
+    for name, value in (("plain JAX", plain), ("the default, empty cache", cold), ("the same script again", warm)):
+        row(name, f"{value:.2f}", f"{value / plain:.2f}")
+    header("first call", "seconds", *["the other release"] * bool(other))
+    for name in [*list(CALLS)[1:], "`pgac reproduce`"]:
+        row(name, *(f"{cold_and_warm(name, source)[0]:.1f}" for source in filter(None, (HERE, other))))
+
+
+if __name__ == "__main__" and sys.argv[1:2] == ["--time"]:
+    jax.devices()
+    began = time.perf_counter()
+    jax.block_until_ready(CALLS[sys.argv[2]]())
+    print(time.perf_counter() - began)
+elif __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve() if sys.argv[1:] else None)

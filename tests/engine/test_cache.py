@@ -1,0 +1,57 @@
+import os
+
+import pytest
+
+from pgac_jax.engine import cache
+from tests.helpers import run_python
+
+STUDY = """
+import jax, pgac_jax as pg
+class Mine(pg.Rule):
+    def update(self, estimate, gain, state):
+        return gain * {factor}, state
+before, compiled = dict(jax.config.values), []
+original = jax.stages.Lowered.compile
+jax.stages.Lowered.compile = lambda self, *a, **k: (compiled.append(self) if self.in_avals[0] else 0, original(self, *a, **k))[1]
+study = pg.monte_carlo(pg.LinearPlant(0.5, 1.0), pg.AdaptiveLQR(1, 1, {rule}, safeguard=False), 3, 5, gain=-0.1)
+assert before == jax.config.values
+print(len(compiled), study.mean_cost.tobytes().hex())
+"""
+
+
+def study(folder, rule="pg.Natural()", factor=1):
+    compiled, bits = run_python(STUDY.format(rule=rule, factor=factor), PGAC_CACHE_DIR=str(folder)).stdout.split()
+    return int(compiled), bits
+
+
+def test_a_new_process_compiles_only_a_damaged_entry_and_heals_it(tmp_path):
+    compiled, bits = study(tmp_path)
+    entries = sorted((tmp_path / "programs").iterdir())
+    assert compiled == len(entries) == 3
+    entries[0].write_bytes(entries[0].read_bytes()[:-9])
+    assert study(tmp_path) == (1, bits)
+    assert study(tmp_path) == (0, bits)
+
+
+def test_a_users_changed_code_is_never_served_an_old_program(tmp_path):
+    assert study(tmp_path, "Mine()", 0.5)[1] != study(tmp_path, "Mine()", 0.9)[1]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+def test_only_a_private_folder_is_used_and_it_can_be_turned_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("PGAC_CACHE_DIR", str(tmp_path))
+    folder = cache.cache_folder("programs")
+    assert folder.stat().st_mode & 0o777 == 0o700
+    folder.chmod(0o777)
+    assert cache.entry_for("a program") is None
+    monkeypatch.setenv("PGAC_CACHE_DIR", "off")
+    assert cache.entry_for("a program") is None and cache.use_compilation_cache() is None
+
+
+def test_the_oldest_entries_make_room(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
+    for age in range(4):
+        (tmp_path / str(age)).write_bytes(bytes(10))
+        os.utime(tmp_path / str(age), (0, 100 - age))
+    cache._trim(tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["0", "1"]
