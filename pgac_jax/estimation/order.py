@@ -68,7 +68,7 @@ def with_full_history(linked: np.ndarray, lags: int) -> np.ndarray:
 
 def triangular_factor(rows: np.ndarray) -> np.ndarray:
     """The R of a QR decomposition. On a tall matrix, this routine is several times faster than NumPy's."""
-    from scipy.linalg.lapack import dgeqrt  # slow to import
+    from scipy.linalg.lapack import dgeqrt  # pyright: ignore[reportAttributeAccessIssue]
 
     return np.triu(dgeqrt(min(_PANEL, *rows.shape), rows)[0][: rows.shape[1]])
 

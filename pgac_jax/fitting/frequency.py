@@ -24,7 +24,7 @@ class Loop(NamedTuple):
 def loop_angles(model: Model, poles: np.ndarray) -> np.ndarray:
     """From 0 to π, and dense wherever one of the stable closed loop's poles is near the unit circle."""
     points = int(np.clip(_MOST_WORK / (model.outputs + model.inputs) ** 3, _FEWEST_POINTS, _MOST_POINTS))
-    slow = poles[poles.imag >= 0][:_NEAR_POLES]
+    slow = poles[np.imag(poles) >= 0][:_NEAR_POLES]
     widths = np.sinh(np.linspace(-4, 4, points // (2 * _NEAR_POLES)))
     near = np.angle(slow)[:, None] + (1 - abs(slow))[:, None] * widths
     broad = [np.linspace(0, np.pi, points // 2), np.geomspace(1e-3 * (1 - abs(poles).max()), np.pi, points // 2)]

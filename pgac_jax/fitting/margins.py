@@ -29,7 +29,7 @@ def loop_margins(model: Model, gain: np.ndarray, closed_loop_poles: np.ndarray) 
     transfers = np.concatenate([np.einsum("fkp,fpk->fk", loop.from_error[:, -m:], loop.B) for loop in loops])
     factors, delays = np.empty((m, 2)), np.empty(m)
     for k, T in enumerate(transfers.T):
-        real = np.concatenate([_crossings(T.imag[1:-1], T[1:-1]), T[[0, -1]]]).real
+        real = np.concatenate([_crossings(T.imag[1:-1], T.real[1:-1]), T.real[[0, -1]]])
         critical = 1 + 1 / real[abs(real) > _NO_LOOP]
         factors[k] = critical[critical < 1].max(initial=0), critical[critical > 1].min(initial=np.inf)
         lag = -np.angle(1 + 1 / _crossings(T.real + 0.5, T)) % (2 * np.pi)

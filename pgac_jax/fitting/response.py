@@ -33,7 +33,7 @@ def modes(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     delay = abs(poles) < DELAY_POLE
     s = np.log(np.where(delay, 0.5, poles).astype(complex))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(delay, 0, -1 / s.real), np.where(delay, 1, -s.real / abs(s))
+        return np.where(delay, 0, -1 / np.real(s)), np.where(delay, 1, -np.real(s) / abs(s))
 
 
 def step_response(model: Model, steps: int | None = None) -> np.ndarray:

@@ -92,7 +92,7 @@ def _response(fit: Fit) -> list[str]:
 def _poles(fit: Fit) -> list[str]:
     rows = []
     for title, poles in (("model", fit.poles), ("with the gain", fit.closed_loop_poles)):
-        slowest = poles[poles.imag >= 0][:_MOST_POLES]
+        slowest = poles[np.imag(poles) >= 0][:_MOST_POLES]
         slowest = slowest[: max(1, (abs(slowest) >= DELAY_POLE).sum())]
         for k, (pole, constant, damping) in enumerate(zip(slowest, *modes(slowest), strict=True)):
             text = f"{pole.real:.5f}" + f" ± {pole.imag:.5f}j" * bool(pole.imag) + " unstable" * bool(abs(pole) >= 1)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .columns import Request, is_time_name, matches
+from .columns import Column, Request, is_time_name, matches
 from .numerals import is_missing, to_number
 from .table import BLANK, UNREADABLE, LogError, Pick, Readout, Table, check_size
 
@@ -47,15 +47,15 @@ def array_table(variables: Iterable[tuple[str, object]]) -> Table:
 def needed(variables: Sequence[str], request: Request) -> list[str]:
     """The variables that the request names, and any time; all of them if it cannot be told which those are."""
     columns = [*request.signals, *([] if request.time is None else [request.time])]
-    roots = [[name for name in variables if _is_within(str(column), name)] for column in columns]
-    if not all(roots):
+    if not all(any(is_within(column, name) for name in variables) for column in columns):
         return list(variables)
-    return [name for name in variables if is_time_name(name) or any(name in root for root in roots)]
+    return [name for name in variables if is_time_name(name) or any(is_within(column, name) for column in columns)]
 
 
-def _is_within(column: str, variable: str) -> bool:
-    ends = [k for k, character in enumerate(column + ".") if character in ".([{"]
-    return any(matches(column[:end], [variable]) for end in ends if end)
+def is_within(column: Column, variable: str) -> bool:
+    """Whether the column is the variable, or a field or an element of it."""
+    ends = [k for k, character in enumerate(f"{column}.") if character in ".([{"]
+    return any(matches(str(column)[:end], [variable]) for end in ends if end)
 
 
 def shown_cells(column: np.ndarray) -> list[str]:

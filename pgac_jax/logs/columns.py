@@ -13,6 +13,10 @@ _TIME = re.compile(
     r"(?<![a-z])(time(stamp)?s?|date(time)?|stamp|zeit(stempel)?|uhrzeit|temps|tiempo|elapsed|uptime|epoch|millis|micros)"
     r"(?![a-z])|^(t|ts|tout|t_[mun]?s|ms|sec|secs|seconds?|minutes|hours|clock|utc|x_value|x-axis)$"
 )
+TAG_NAME = re.compile(
+    r"_?(tag|signal|variable|field|key|topic|sensor|channel|metric|item|point|name)[ _]?(name|id)?", re.I
+)
+VALUE_NAME = re.compile(r"_?(value|val|reading|wert|state)\b.*", re.I)
 _BY_NAME, _BY_NUMBER = "name:", "column:"
 _LISTED = 60
 

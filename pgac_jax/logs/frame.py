@@ -35,7 +35,7 @@ def _array(values: Any) -> object:
     if isinstance(values, Mapping):
         return {name: _array(item) for name, item in values.items()}
     if np.ma.isMaskedArray(values):
-        return values.astype(float).filled(BLANK)
+        return np.ma.filled(values.astype(float), BLANK)
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
         return np.asarray(values, "datetime64[ns]")
     try:

@@ -32,7 +32,7 @@ def _members(group: "h5py.Group") -> list[str]:
     """Links are not followed, since they may lead to other files."""
     import h5py
 
-    return [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+    return [str(name) for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
 
 
 class _Walk:

@@ -55,6 +55,7 @@ def read_log(
 def read_logs(sources: Sequence[Source], request: Request, skip: int = 0) -> Iterator[Log]:
     """A log for each source. Sources that each hold only some of the signals are joined, in the order given."""
     parts: list[tuple[str, Found]] = []
+    opening = sources[0]
     for number, source in enumerate(sources, 1):
         is_file = isinstance(source, str | os.PathLike)
         place = str(source) if is_file else f"log {number}" if len(sources) > 1 else "the log"
@@ -64,17 +65,22 @@ def read_logs(sources: Sequence[Source], request: Request, skip: int = 0) -> Ite
                 yield _log(place, names, inputs, samples, None, {}, skip)
             continue
         with blamed(f"{place}:"):
-            parts += [(place, found) for found in _found(source, request, alone=len(sources) == 1)]
-        places = [k for _, found in parts for k in found.signals]
-        lacking = [column for k, column in enumerate(request.signals) if k not in places]
-        if lacking and (number == len(sources) or len(places) > len(set(places))):
-            # Read again as if alone, the first source says what it has in place of the missing signal.
-            first = sources[number - len(dict(parts))]
-            with blamed(f"{parts[0][0]}:"):
-                _found(first, Request(lacking, [], request.time), alone=True)
-        if not lacking:
+            found = _found(source, request, alone=len(sources) == 1)
+        lacking = _lacking(parts, request)
+        repeats = bool(parts) and any(k not in lacking for part in found for k in part.signals)
+        opening, parts = opening if parts else source, parts + [(place, part) for part in found]
+        if not repeats and not (lacking := _lacking(parts, request)):
             yield _joined(parts, request, skip)
             parts = []
+        elif repeats or number == len(sources):
+            # Read as if it were alone, the first of them says what it has in place of the missing signal.
+            with blamed(f"{parts[0][0]}:"):
+                _found(opening, Request([request.signals[k] for k in lacking], [], request.time), alone=True)
+                raise ValueError(f"there is no column {request.signals[lacking[0]]!r}")
+
+
+def _lacking(parts: Sequence[tuple[str, Found]], request: Request) -> list[int]:
+    return [k for k in range(len(request.signals)) if not any(k in found.signals for _, found in parts)]
 
 
 def _found(source: Source, request: Request, alone: bool) -> list[Found]:
@@ -150,7 +156,7 @@ def _log(
         shown = ", ".join(f"{value:g}" for value in np.unique(values[wild[:, k], k])[:3])
         breaks.append(f"{listed_rows(np.unique(rows[wild[:, k]]))} left out for a wild value of {names[k]!r} ({shown})")
     values[wild] = np.nan
-    whole = ~(lacking.any(1) | wild.any(1))
+    whole = ~np.asarray(lacking.any(1) | wild.any(1))
     linked, notes, sample_time = whole[:-1] & whole[1:] & samples.linked[skip:], list(samples.notes), None
     if time is not None and clock is not None and linked.any():
         sample_time, gaps, remarks = _gaps(time, linked, clock)

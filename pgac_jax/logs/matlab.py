@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from .array_table import array_table, needed
+from .array_table import array_table, is_within, needed
 from .columns import Request
 from .table import LogError, Table, check_size, reading
 
@@ -34,10 +34,11 @@ def matlab_table(path: Path, request: Request) -> Table:
             return array_table(scipy.io.loadmat(path, simplify_cells=True).items())
         found = dict(_variables(file, "<" if header.endswith(b"IM") else ">"))
         chosen = {name: found[name] for name in needed(list(found), request)}
-        unread = [f"{name!r} is {_UNREAD[entry.kind]}" for name, entry in chosen.items() if entry.kind in _UNREAD]
-        chosen = {name: entry for name, entry in chosen.items() if entry.kind not in _UNREAD}
-        if unread and not chosen:
-            raise LogError(f"{', and '.join(unread[:3])}; save the signals as plain arrays, or with writetable")
+        unread = {name: _UNREAD[entry.kind] for name, entry in chosen.items() if entry.kind in _UNREAD}
+        chosen = {name: entry for name, entry in chosen.items() if name not in unread}
+        for name, kind in unread.items():
+            if not chosen or any(is_within(column, name) for column in request.names):
+                raise LogError(f"{name!r} is {kind}; save the signals as plain arrays, or with writetable")
         check_size(sum(_unpacked_size(file, entry) for entry in chosen.values()))
         variables = []
         for name, entry in chosen.items():

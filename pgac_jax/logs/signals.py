@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .columns import Request, expand, find, holds, is_time_name, listing, matches, settle_numbers
+from .columns import TAG_NAME, VALUE_NAME, Request, expand, find, holds, is_time_name, listing, matches, settle_numbers
 from .numerals import to_number
 from .stamps import Stamps, has_clock, has_date, is_stamp
 from .table import UNREADABLE, Pick, Readout, Table
-from .text import nearest
+from .text import fold, nearest
 from .timing import direction, evenness, unwrapped
 
-_TAG = re.compile(r"_?(tag|signal|variable|field|key|topic|sensor|channel|metric|item|point|name)[ _]?(name|id)?", re.I)
-_VALUE = re.compile(r"_?(value|val|reading|wert|state)\b.*", re.I)
 _QUALITY = re.compile(r"quality|status", re.I)
 _SECONDS = re.compile(r"(^|[ _(\[/])(s|secs?|seconds?)[)\]]?$", re.I)
 _MOST_GUESSES = 3  # of columns that may be the time; each costs time to read
+_RARE = 0.1  # of a tag's rows
 _TIMED = 0.9  # the share of the rows in which a column that nobody named must have a time
 
 
@@ -148,7 +147,8 @@ def _is_time(time: np.ndarray, announced: bool) -> bool:
 def _tag_column(table: Table, request: Request) -> int | None:
     texts = [k for k, cells in enumerate(table.cells) if not _is_numeric(cells) and not _is_stamped(cells)]
     showing = [k for k in texts if any(matches(name, list(set(table.cells[k]))) for name in request.names)]
-    return next(iter(showing + [k for k in texts if _TAG.fullmatch(table.names[k])]), None)
+    unnamed = texts if request.names and texts == [1] and len(table.names) == 3 and not any(table.names) else []
+    return next(iter(showing + [k for k in texts if TAG_NAME.fullmatch(table.names[k])] + unnamed), None)
 
 
 def _tagged_signals(table: Table, request: Request, tag: int, partly: bool) -> Found:
@@ -162,9 +162,8 @@ def _tagged_signals(table: Table, request: Request, tag: int, partly: bool) -> F
     values = np.where(readout.values[:, 2] == 1, UNREADABLE, values) if qualities else values
     signals, names, notes = {}, list(tags), []
     for place, column in enumerate(request.signals):
-        found = matches(str(column), names)
-        if len(found) == 1:
-            rows = np.flatnonzero(codes == found[0])
+        if found := _spellings(str(column), names, codes):
+            rows = np.flatnonzero(np.isin(codes, found))
             order, own = _oldest_first(None if time is None else time[rows])
             signals[place] = [Signal(names[found[0]], values[rows][order], rows[order] + 1, own)]
             notes = notes or _reversal(order, clock)
@@ -177,6 +176,16 @@ def _tagged_signals(table: Table, request: Request, tag: int, partly: bool) -> F
     return Found(signals, clock, True, readout.faults, [*readout.notes, *notes])
 
 
+def _spellings(tag: str, names: list[str], codes: np.ndarray) -> list[int]:
+    """The tag of that name, and rare ones that differ from it only as typing does. Nothing if several tags fit."""
+    closest = matches(tag, names)
+    alike = {k for k, name in enumerate(names) if any(fold(name).rstrip(".") == fold(names[c]) for c in closest)}
+    counts = {k: int((codes == k).sum()) for k in alike}
+    rare = [k for k in alike if counts[k] < _RARE * max(counts.values())]
+    main = [k for k in closest if k not in rare] or [k for k in alike if k not in rare]
+    return main + rare if len(main) == 1 else []
+
+
 def _is_bad(quality: str) -> float:
     return quality.strip().casefold().startswith(("bad", "uncertain"))
 
@@ -185,7 +194,7 @@ def _value_column(table: Table, request: Request) -> int:
     time = None if request.time is None else find(request.time, table.names)
     numeric = [k for k, name in enumerate(table.names) if _is_numeric(table.cells[k]) and not is_time_name(name)]
     numeric = [k for k in numeric if k != time and (k or table.names[k])]
-    candidates = [k for k in numeric if _VALUE.fullmatch(table.names[k])] or numeric
+    candidates = [k for k in numeric if VALUE_NAME.fullmatch(table.names[k])] or numeric
     if len(candidates) != 1:
         raise ValueError(
             "each row names a tag, but it is unclear which column has its value; "

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .columns import matches
+from .columns import TAG_NAME, VALUE_NAME, matches
 from .numerals import decimal_marks, is_missing, may_be_thousands, to_number, unit_of, usual_unit
 from .stamps import is_stamp
 from .text import fold
@@ -42,7 +42,7 @@ def is_comment(line: str) -> bool:
 
 def detect_layout(lines: Sequence[str], wanted: Sequence[str], separator: str | None = None) -> TableLayout:
     """`wanted` is the names that the header should have."""
-    start = _below_header(lines, wanted)
+    start, expected = _find_header(lines, wanted)
     separator = separator or detect_separator(lines[start:] or lines)
     body = _body(lines, start, separator)
     split = _splitter(separator, plain=all(line.split() == _words(line) for line in body))
@@ -61,7 +61,7 @@ def detect_layout(lines: Sequence[str], wanted: Sequence[str], separator: str | 
     first = _first_row(table, start, numeric, shortest)
     numbered = not start and _is_header_of_numbers(table[first], table[:first], numeric, cells)
     notes = [f"line {first + 1} holds numbers, but is taken for a header"] * numbered
-    names = _header(lines[: first + numbered], separator, width, numeric, wanted)
+    names = _header(lines[: first + numbered], separator, width, numeric, wanted, expected)
     if not names and separator == "," and not any(decimal_marks(column) for column in cells):
         _refuse_split_decimals(lines[:first], width, cells)
     if "0" in names[:2] and numbered:  # a frame's columns without names, which go by position like any such
@@ -75,16 +75,21 @@ def detect_layout(lines: Sequence[str], wanted: Sequence[str], separator: str | 
     return TableLayout(split, separator, first, names, numeric, marks, shortest, cells, headings, notes)
 
 
-def _below_header(lines: Sequence[str], wanted: Sequence[str]) -> int:
-    """The index after the first line that has the wanted names as cells and no number, or 0."""
-    words = [fold(name) for name in wanted]
-    for index, line in enumerate(lines if len(words) > 1 else ()):
-        if words[0].split(" ")[0] in line.casefold():
+def _find_header(lines: Sequence[str], wanted: Sequence[str]) -> tuple[int, Sequence[str]]:
+    """The index after the first line that names the wanted columns or a tag and a value, else 0; and the names."""
+    words = [fold(wanted[0]).split(" ")[0], "val"] if len(wanted) > 1 else []
+    tagged = None
+    for index, line in enumerate(lines):
+        if any(word in line.casefold() for word in words):
             cells = [cell.strip(' "\n') for cell in re.split(r"[,;\t|]", line.lstrip("#% "))]
             cells = cells if len(cells) > 1 else _words(cells[0])
-            if all(matches(name, cells) for name in wanted) and not count_numbers(cells):
-                return index + 1
-    return 0
+            if _count_values(cells):
+                continue
+            if all(matches(name, cells) for name in wanted):
+                return index + 1, wanted
+            if len(cells) > 2 and all(any(map(name.fullmatch, cells)) for name in (TAG_NAME, VALUE_NAME)):
+                tagged = tagged or (index + 1, cells)
+    return tagged or (0, wanted)
 
 
 def _body(lines: Sequence[str], start: int, separator: str) -> list[str]:
@@ -208,11 +213,10 @@ def _first_row(rows: Sequence[Row], start: int, numeric: list[int], shortest: in
 
     def is_spoilt(place: int) -> bool:
         row = rows[filled[place]]
-        if len(row) < shortest or not (count_numbers(entries(place)) or not entries(place)):
-            return False
         above = rows[filled[place - 1]] if place else []
         under_header = (start > 0 and not place) or (len(_trimmed(above)) >= shortest and not _count_values(above))
-        return _count_values(row[:1]) > 0 or (under_header and count_numbers(entries(place)) > 0)
+        signs = under_header, _count_values(row[:1]) > 0, count_numbers(entries(place)) > 0 or not entries(place)
+        return len(row) >= shortest and _count_values(row) > 0 and sum(signs) >= 2
 
     # Settings above the data, such as "Delta_X 0.5 0.5", may look like rows, but none of them is clean.
     for place in filter(is_clean, range(len(filled))):
@@ -244,12 +248,14 @@ def _is_header_of_numbers(row: Row, above: Sequence[Row], numeric: list[int], ce
     return counting and any(map(stands_out, list(numbers)[1:]))
 
 
-def _header(lines: Sequence[str], separator: str, width: int, numeric: list[int], wanted: Sequence[str]) -> list[str]:
+def _header(
+    lines: Sequence[str], separator: str, width: int, numeric: list[int], wanted: Sequence[str], expected: Sequence[str]
+) -> list[str]:
     """The line that has the wanted names; failing that, the top of the full lines above the data, past any units."""
     candidates = [_names(line, separator, width) for line in reversed(lines) if line.strip(_FILLER)]
     full = [2 * sum(k < len(names) and bool(names[k]) for k in numeric) > len(numeric) for names in candidates]
     fitting = [names for names, is_full in zip(candidates, full, strict=True) if is_full and len(names) > numeric[-1]]
-    hits = [sum(bool(matches(name, names)) for name in wanted) for names in fitting]
+    hits = [sum(bool(matches(name, names)) for name in {*wanted, *expected}) for names in fitting]
     if any(hits):
         return fitting[hits.index(max(hits))]
     for names in candidates:

@@ -64,7 +64,9 @@ class _Rows:
             or (spaced and len(layout.numeric) < len(layout.names))
         ):
             return False
-        converters = {pick.column: pick.decode for pick in self.picks if pick.decode}
+        converters: dict[int | str, Callable[[str], float]] = {
+            pick.column: pick.decode for pick in self.picks if pick.decode
+        }
         if 0 not in layout.numeric:
             converters[0] = functools.partial(self._first_cell, converters.get(0, len))
         used = sorted({0, *columns})

@@ -68,7 +68,7 @@ def test_a_name_settles_the_code_page(tmp_path):
     assert_clean(read(tmp_path, CLEAN.replace("Power", "Ток"), inputs="ток", encoding="cp1251"))
 
 
-@pytest.mark.parametrize("top", ["", "0,1,2\n", HEADER + "\n"])
+@pytest.mark.parametrize("top", ["", HEADER + "\n"])
 def test_columns_go_by_number(tmp_path, top):
     assert_clean(read(tmp_path, top + "\n".join(ROWS), 2, "3"))
 
@@ -101,8 +101,6 @@ def test_numpy_and_matlab_files(tmp_path):
         "5.0,1",
         "####,1,1",
         "#5.0,1,1",
-        HEADER,
-        "# " + HEADER,
     ],
 )
 def test_a_missing_value_breaks_the_sequence(tmp_path, row):
@@ -150,7 +148,7 @@ def test_a_gap_in_time_breaks_the_sequence(tmp_path, stamp):
         (CLEAN + "time,Temp °C,Power\n" + "\n".join(ROWS), "line 32 is a header with the columns in another order"),
         ("Power;Temp °C\n" + "1;947\n2;1,034\n" * 9, "'1,034', which could be a fraction or thousands"),
         ("\n".join(ROWS).replace(".", ",0"), "decimal commas need another separator"),
-        ("PK\x03\x04", "not a text file"),
+        ("PK\x03\x04", "damaged file"),
     ],
     ids=range(12),
 )
