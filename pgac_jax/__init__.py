@@ -1,25 +1,34 @@
 """Policy gradient adaptive control for the LQR, in JAX. The sign of every gain is u = +K x."""
 
 from .control.adaptive import AdaptiveLQR
+from .control.estimate import Estimate
 from .control.known_model import optimize_gain
 from .control.output_feedback import OutputFeedback
-from .control.rules import Direct, Estimate, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
+from .control.prior import Prior
+from .control.probing import AsNeeded
+from .control.protocol import Controller
+from .control.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
 from .control.schedules import inverse_sqrt
+from .control.supervised import Supervised
 from .control.tracking import Tracking
+from .engine.cache import use_compilation_cache
 from .engine.monte_carlo import monte_carlo
 from .engine.tuning import tune
 from .estimation.transitions import Transitions
+from .fitting.commission import commission
 from .fitting.fit import fit
 from .fitting.plot import plot_fit
-from .linalg.lyapunov import solve_lyapunov
-from .linalg.riccati import solve_riccati
+from .linalg.discretize import discretize
+from .linalg.solvers import solve_kalman, solve_lyapunov, solve_riccati
 from .linalg.status import Status
 from .lqr.cost import lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
 from .lqr.covariance import covariance_cost, covariance_gradient, covariance_projection
 from .simulation.catalog import PLANT_NAMES, named_plant, random_plant
 from .simulation.certificate_plot import plot_certificates
 from .simulation.certify import certify
+from .simulation.family import PlantFamily
 from .simulation.plants import CustomPlant, LinearPlant
+from .simulation.protocol import Protocol
 from .simulation.simulate import simulate
 from .storage.states import load_state, save_state
 from .studies.runner import run_study
@@ -28,6 +37,8 @@ from .version import __version__ as __version__
 
 __all__ = [
     "AdaptiveLQR",
+    "AsNeeded",
+    "Controller",
     "CustomPlant",
     "Direct",
     "Estimate",
@@ -39,14 +50,20 @@ __all__ = [
     "OneShot",
     "OutputFeedback",
     "PLANT_NAMES",
+    "PlantFamily",
+    "Prior",
+    "Protocol",
     "Rule",
     "Status",
+    "Supervised",
     "Tracking",
     "Transitions",
     "certify",
+    "commission",
     "covariance_cost",
     "covariance_gradient",
     "covariance_projection",
+    "discretize",
     "fit",
     "gradcheck",
     "inverse_sqrt",
@@ -64,7 +81,9 @@ __all__ = [
     "run_study",
     "save_state",
     "simulate",
+    "solve_kalman",
     "solve_lyapunov",
     "solve_riccati",
     "tune",
+    "use_compilation_cache",
 ]

@@ -1,19 +1,15 @@
 """The `pgac` command: settings that every command shares, and errors as one sentence."""
 
-import contextlib
 import io
-import os
 import sys
-import tempfile
 import warnings
-from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import jax
-import platformdirs
 import typer
 
 from ..display.text import printable
+from ..engine.cache import use_compilation_cache
 from ..version import __version__
 from .fit import fit
 from .gradcheck import gradcheck
@@ -43,7 +39,9 @@ def _options(
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    _use_compilation_cache()
+    use_compilation_cache()
+    # A full disk only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
@@ -56,25 +54,11 @@ def main() -> None:
         _fail(str(error) or "out of memory")
 
 
-def _use_compilation_cache() -> None:
-    folder = Path(os.environ.get("PGAC_CACHE_DIR") or platformdirs.user_cache_dir("pgac_jax"))
-    with contextlib.suppress(OSError):
-        if not jax.config.jax_compilation_cache_dir:  # type: ignore
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # A damaged entry or a full disk only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {printable(str(message))}", file=sys.stderr)
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    label = "note" if category is UnicodeWarning else "warning"  # a guess at an encoding is no fault
+    print(f"{label}: {printable(str(message))}", file=sys.stderr)
 
 
 def _fail(message: str) -> NoReturn:
     print(f"error: {printable(message)}", file=sys.stderr, flush=True)
-    if jax.distributed.is_initialized():
-        # An orderly exit would wait minutes for processes that may be gone.
-        os._exit(1)
     sys.exit(1)
