@@ -34,6 +34,9 @@ def fit(
     ] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the fit, as .png, .pdf or .svg.")] = None,
     save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a state for a live loop.")] = None,
+    commission: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the state of pg.commission's controller for the rig.")
+    ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
 ) -> None:
     """Fit a model to logs, design a gain, and say how far to trust it."""
@@ -41,7 +44,10 @@ def fit(
         raise ValueError("give either --states, or --outputs with or without --lags")
     if plot is not None:
         figure_format(plot)
-    for target in filter(None, (plot, save)):
+    targets = [target for target in (plot, save, commission) if target is not None]
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise ValueError("--plot, --save and --commission each need a file of their own")
+    for target in targets:
         if target.exists() and any(log.exists() and target.samefile(log) for log in logs):
             raise ValueError(f"{target} is one of the logs and would be overwritten; choose another name")
     Q, R = _weights("--q", q), _weights("--r", r)
@@ -53,13 +59,18 @@ def fit(
         print(f"note: {printable(note)}", file=sys.stderr)
     if plot is not None:
         save_figure(plot_fit(result), plot)
+    if scale_weights:
+        Q, R = result.Q.diagonal().tolist(), result.R.diagonal().tolist()
     if save is not None:
         save_state(save, result.state)
-        Q, R = (result.Q.diagonal().tolist(), result.R.diagonal().tolist()) if scale_weights else (Q, R)
         controller = f"pg.Tracking(pg.AdaptiveLQR({Q}, {R}), setpoint)"
         controller = controller if result.lags is None else f"pg.OutputFeedback({controller}, lags={result.lags})"
         advice = f"  controller = {controller}\n  state = pg.load_state({str(save)!r}, controller)"
         print(f"To continue from the saved state, in float64:\n{advice}", file=sys.stderr)
+    if commission is not None:
+        save_state(commission, result.commission()[1])
+        advice = f"  controller, state = pg.commission({str(commission)!r}, {Q}, {R}, setpoint, limits)"
+        print(f"To run the commissioned controller, in float64:\n{advice}", file=sys.stderr)
 
 
 def _columns(text: str | None) -> list[str] | None:

@@ -1,4 +1,4 @@
-"""The gain and the live controller of a fit. No other file of this folder uses `control`."""
+"""The gain and the live controller of a fit."""
 
 import dataclasses
 from typing import Any, NamedTuple, TypeAlias
@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..control.adaptive import AdaptiveLQR
-from ..control.output_feedback import OutputFeedback
-from ..control.part import started
+from ..control.output_feedback import HistoryState, OutputFeedback
+from ..control.part import Scope, started
 from ..control.state import State
 from ..control.tracking import Tracking, TrackingState
 from ..estimation.compression import Compressed
@@ -22,6 +22,7 @@ LiveState: TypeAlias = State
 class Design(NamedTuple):
     controller: LiveController  # holds the mean outputs
     state: LiveState
+    learner: LiveState  # the innermost part of it, whose loop is that of the gain alone
     A: np.ndarray
     B: np.ndarray
     offset: np.ndarray
@@ -47,11 +48,12 @@ def design(data: Compressed, Q: Numbers, R: Numbers, with_history: bool) -> Desi
     state: Any = started(exact, data.batch(float_dtype()), None, Scope(p, redundant=with_history))
     state = dataclasses.replace(state, last_input=state.u_mean)
     controller, readings = Tracking(AdaptiveLQR(Q, R), np.asarray(state.x_mean)[:p]), map(np.asarray, _readings(state))
+    learner = state.inner
     if with_history:
         controller = OutputFeedback(controller, lags)
         # The rig has moved on since the log ended; all that carries over is the usual input.
         state = HistoryState.around(state, state.x_mean, jnp.asarray(True), lags)
-    return Design(controller, state, *readings)
+    return Design(controller, state, learner, *readings)
 
 
 @jax.jit

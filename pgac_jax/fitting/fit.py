@@ -99,10 +99,10 @@ def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R:
     if scaled:
         Q, R = scaled_weight("Q", Q, spread[m:]), scaled_weight("R", R, spread[:m])
 
-    controller, state, A, B, offset, Phi, input_size = design(whole, Q, R, with_history)
+    controller, state, learner, A, B, offset, Phi, input_size = design(whole, Q, R, with_history)
     gain = np.asarray(state.gain)
     model, poles, closed_loop_poles = Model.of(A, B, p, lags or 1), sorted_poles(A), sorted_poles(A + B @ gain)
-    own = state.uncertainty(draws(len(A)) if chosen or len(A) >= 100 else 2000)
+    own = learner.uncertainty(draws(len(A)) if chosen or len(A) >= 100 else 2000)
     check = check_gain(record, model, gain, order)
     verdict = judge(float(own.stability_probability), lags, check, order)
     (error, change), prediction = one_step_errors(early, late), predict(record, early, late_rows)
@@ -112,6 +112,7 @@ def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R:
         inputs=record.input_names,
         outputs=record.output_names,
         lags=lags,
+        lags_chosen=chosen,
         transitions=whole.samples,
         sample_time=record.sample_time,
         time_unit=record.time_unit,
@@ -147,6 +148,7 @@ def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R:
         controller=controller,
         state=state,
         prediction=prediction,
+        data=record.latest(),
     )
     result.notes.extend(doubts(result))
     return result

@@ -13,7 +13,7 @@ _BLOCK_ENTRIES = 1 << 20
 _NEAR_POLES = 12  # the slowest, each of which gets frequencies of its own
 
 
-class Loop(NamedTuple):
+class Transfer(NamedTuple):
     """z y = A(z) y + B(z) u + e and u = K_y(z) y + K_u(z) u, at z = exp(i angle). The first axis is the angle."""
 
     delays: np.ndarray  # z⁻ᵏ for each lag
@@ -32,7 +32,7 @@ def loop_angles(model: Model, poles: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], angles[(angles > 0) & (angles < np.pi - 1e-9)], [np.pi]])
 
 
-def loop_blocks(model: Model, gain: np.ndarray, angles: np.ndarray) -> Iterator[Loop]:
+def loop_blocks(model: Model, gain: np.ndarray, angles: np.ndarray) -> Iterator[Transfer]:
     """Some of the angles at a time."""
     p, m = model.outputs, model.inputs
     rows, size = (
@@ -44,4 +44,4 @@ def loop_blocks(model: Model, gain: np.ndarray, angles: np.ndarray) -> Iterator[
         on_y, on_u = (np.tensordot(delays, rows[:, columns], (1, 1)) for columns in model.columns())
         feedback = np.concatenate([on_y, on_u], 2)
         feedback[:, :p] *= step
-        yield Loop(delays, np.linalg.solve(np.eye(p + m) - feedback, step * np.eye(p + m, p)), on_u[:, :p])
+        yield Transfer(delays, np.linalg.solve(np.eye(p + m) - feedback, step * np.eye(p + m, p)), on_u[:, :p])

@@ -11,6 +11,7 @@ from ..estimation.order import with_full_history
 from ..logs.log import Log
 
 MOST_REGRESSORS = 500
+_KEPT = 50_000  # transitions, from which a controller can be commissioned
 _HELD_OUT = 0.2
 _SAME_RATE = 0.05  # relative
 
@@ -37,6 +38,15 @@ class Record(NamedTuple):
         logs = np.split(usable, np.searchsorted(usable, self.ends[:-1]))
         early, late = zip(*(np.split(rows, [int((1 - _HELD_OUT) * len(rows))]) for rows in logs), strict=True)
         return np.concatenate(early), np.concatenate(late)
+
+    def latest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(y, u, y⁺) of the last transitions. One's y⁺ equals the next one's y only where they are consecutive."""
+        t = np.flatnonzero(self.linked)[-_KEPT:]
+        y, y_next = self.y[t], self.y[t + 1]
+        # A coarse sensor may read the same on both sides of a break.
+        same = np.flatnonzero((np.diff(t) > 1) & (y_next[:-1] == y[1:]).all(1))
+        y_next[same] = np.nextafter(y_next[same], np.inf)
+        return y, self.u[t], y_next
 
 
 def join_logs(logs: Sequence[Log]) -> Record:

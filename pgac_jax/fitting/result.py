@@ -1,10 +1,15 @@
 """What a fit found."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from ..linalg.inputs import whole_number
+from ..control.schedules import Schedule
+from ..control.supervised import Supervised, SupervisedState
+from ..estimation.transitions import Transitions
+from ..linalg.inputs import Numbers, whole_number
+from .commission import commission
 from .design import LiveController, LiveState
 from .model import Model
 from .prediction import Prediction
@@ -23,6 +28,7 @@ class Fit:
     inputs: list[str]
     outputs: list[str]
     lags: int | None  # None where the outputs are the state
+    lags_chosen: bool  # by `fit`, as opposed to the caller
     transitions: int
     sample_time: float | None
     time_unit: str | None  # "s", or the name of the column whose unit it is
@@ -58,6 +64,7 @@ class Fit:
     controller: LiveController  # holds the log's mean outputs
     state: LiveState  # from which `controller` continues
     prediction: Prediction
+    data: tuple[np.ndarray, np.ndarray, np.ndarray]  # the outputs, inputs and next outputs of the last transitions
 
     def __repr__(self) -> str:
         outputs = f"states={self.outputs}" if self.lags is None else f"outputs={self.outputs}, lags={self.lags}"
@@ -65,6 +72,30 @@ class Fit:
             f"Fit(inputs={self.inputs}, {outputs}, transitions={self.transitions}, "
             f"stability_probability={self.stability_probability:.3g}, trusted={self.trusted}, {len(self.notes)} notes)"
         )
+
+    def commission(
+        self,
+        setpoint: Numbers | Schedule | None = None,
+        limits: tuple[Numbers, Numbers] = (-np.inf, np.inf),
+        **options: Any,
+    ) -> tuple[Supervised, SupervisedState]:
+        """What `commission` makes of the logs, with this fit's weights: a controller for the rig and its first state.
+
+        It fits the data in its own way, and warns if they allow no safe start.
+
+        Args:
+            setpoint: by default, the mean of the outputs.
+            limits: the lowest and the highest input.
+            options: any other of `commission`'s. The lags are chosen unless `fit` was given some.
+
+        >>> import pgac_jax as pg
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 200))
+        >>> found = pg.fit({"u": u, "y": np.roll(u, 1) + 0.01 * noise}, inputs="u", outputs="y")
+        >>> controller, state = found.commission(setpoint=1.0, limits=(-2, 2))
+        """
+        options = {"lags": None if self.lags_chosen else self.lags} | options
+        target = self.data[0].mean(0) if setpoint is None else setpoint
+        return commission(Transitions(*self.data), self.Q, self.R, target, limits, **options)
 
     def step_response(self, steps: int | None = None) -> np.ndarray:
         """The outputs' change after a unit step of each input, with shape (steps + 1, outputs, inputs).

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..estimation.compression import Compressed, Posterior
 from ..estimation.order import MOST_LAGS, choose_lags, sample_transitions, supported_lags
-from ..estimation.uncertainty import assess
+from ..estimation.uncertainty import Loop, assess
 from .frequency import loop_angles, loop_blocks
 from .model import Model, sorted_poles
 from .record import Record, dependent_inputs
@@ -62,12 +62,13 @@ def check_gain(record: Record, model: Model, gain: np.ndarray, order: Order) -> 
         Model(posterior.slopes, m, data.lags),
         model.widened(np.pad(gain, ((0, 0), (m, 0))), data.lags)[:, m:],
     )
-    theta = richer.state_space()
-    poles = sorted_poles(theta[:, m:] + theta[:, :m] @ wide)
-    probability = 1.0
+    regressors = np.vstack([wide, np.eye(wide.shape[1])])
+    loop = Loop(richer.state_space() @ regressors, regressors, np.eye(wide.shape[1], p))
+    poles, probability = sorted_poles(loop.F), 1.0
     if not _is_certain(richer, wide, posterior, poles):
-        noise, freedom = np.pad(posterior.noise, (0, len(theta) - p)), np.asarray(posterior.freedom)
-        probability = assess(theta, posterior.factor, noise, freedom, wide, draws(len(theta)), 0).stability_probability
+        _, factor, noise, freedom = posterior
+        trust = assess(loop, factor, noise, np.asarray(freedom), m, draws(len(poles)), seed=0)
+        probability = trust.stability_probability
     thorough = min(data.lags, supported_lags(*record_of, lags)) >= needed + _FEWEST_MORE
     return Check(data.lags, thorough, probability, float(abs(poles[0])))
 

@@ -34,12 +34,16 @@ def test_fit_prints_json_plots_and_saves(pgac, tmp_path):
         "fit.png",
         "--save",
         "state",
+        "--commission",
+        "rig",
         "--json",
     ]
     found = json.loads(pgac("fit", "log.csv", *arguments).stdout)
     np.testing.assert_allclose(found["A"], CALM, atol=0.03)
     state = pg.load_state(tmp_path / "state", pg.Tracking(pg.AdaptiveLQR([1, 2, 3], 1)))
     assert state.gain.tolist() == found["gain"] and (tmp_path / "fit.png").stat().st_size > 10_000
+    _, commissioned = pg.commission(tmp_path / "rig", [1, 2, 3], 1)
+    assert np.isfinite(commissioned.gain).all() and len(commissioned.gain) == 2
 
 
 def test_gradcheck_fails_on_a_wrong_gradient(pgac, tmp_path):

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -86,9 +87,57 @@ def test_the_heater_logs_read_as_they_are(name):
     assert found.held_out_error.max() < 0.3 and abs(found.closed_loop_poles).max() < 1
 
 
-def test_the_pendulum_logs_agree():
-    options = {"inputs": "plant_input", "outputs": ["theta", "alpha"], "lags": 16, "time": "t", "skip": 2000}
+def test_the_pendulum_logs_agree_with_the_lags_left_open():
+    options = {"inputs": "plant_input", "outputs": ["theta", "alpha"], "skip": 2000}
     fits = [pg.fit(reference_path(f"logs/qube_run{run}.csv"), **options) for run in (1, 2)]
     for found, other in (fits, fits[::-1]):
         assert 13 < np.log(abs(found.poles[0])) / found.sample_time < 16
         assert radius(other.A + other.B @ found.gain) < 1
+
+
+def test_data_in_memory_give_the_fit_of_the_file(tmp_path):
+    log = record()
+    u, x = log[:, :2], log[:, 2:]
+    expected, order = pg.fit(write(tmp_path / "log.csv", log), **COLUMNS), np.random.default_rng(0).permutation(299)
+    named = pg.fit({"u": u, "x": x}, inputs="u", states="x")
+    chained, shuffled = (pg.fit(pg.Transitions(x[t], u[t], x[t + 1])) for t in (np.arange(299), order))
+    for found in (named, chained, shuffled):
+        assert found.transitions == 299 and relative(found.gain, expected.gain) < 1e-10
+    assert chained.trusted and not shuffled.trusted and "above 99" not in fit_text(shuffled)
+
+
+def test_scaled_weights_give_a_gain_without_units():
+    log = record()
+    u, x, sizes = log[:, :2], log[:, 2:], np.array([1e-3, 1, 50])
+    plain, other = (
+        pg.fit({"u": a * u, "x": b * x}, inputs="u", states="x", scale_weights=True) for a, b in ((1, 1), (100, sizes))
+    )
+    assert (
+        relative(plain.gain, scipy_lqr(plain.A, plain.B, np.diag(1 / x[:-1].var(0)), np.diag(1 / u[:-1].var(0)))[1])
+        < 1e-9
+    )
+    assert relative(other.gain * sizes / 100, plain.gain) < 1e-7
+    assert "--scale-weights" in fit_text(pg.fit({"u": 1000 * u, "x": x}, inputs="u", states="x"))
+
+
+def test_what_is_shown_suits_any_console():
+    log = record()
+    found = pg.fit({"u": log[:, :2], "x": log[:, 2:], "time": np.arange(300) / 2}, inputs="u", states="x")
+    assert fit_text(found).encode("cp1252").startswith(b"Verdict: the gain holds")
+    assert repr(found).isascii() and len(repr(found)) < 200
+    assert "fit" in pg.plot_fit(found).axes[0].get_title()
+    released = "inputs outputs lags transitions sample_time A B offset gain poles closed_loop_poles excitation notes"
+    released += " input_excitation held_out_error held_out_change A_error B_error stability_probability convention"
+    assert set(released.split()) < set(json.loads(fit_json(found)))
+
+
+def test_a_commissioned_controller_is_that_of_the_whole_transitions():
+    log = record(120)[:, [0, 2]].round(1)
+    log[60], log[61, 1] = np.nan, log[59, 1]
+    found = pg.fit(log, inputs=1, outputs=2, lags=2, R=0.5)
+    y, u, y_next = found.data
+    assert np.flatnonzero(y[1:] != y_next[:-1]).tolist() == [58]
+    with warnings.catch_warnings(action="ignore"):
+        _, state = found.commission(limits=(-3, 3))
+        _, expected = pg.commission(pg.Transitions(y, u, y_next), 1, 0.5, y.mean(), (-3, 3), lags=2)
+    np.testing.assert_array_equal(state.gain, expected.gain)

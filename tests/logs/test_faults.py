@@ -49,6 +49,7 @@ def test_real_events_are_kept(plant, noise):
         999.0 * (k % 40 > 30),
         levels,
     ):
+        u = u * (k > 2)
         y = lfilter(*plant, u) + noise * rng.normal(size=400)
         assert not wild_values(u[:, None], y[:, None]).any()
 
