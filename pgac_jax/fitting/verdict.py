@@ -29,7 +29,7 @@ def judge(own_probability: float, lags: int | None, check: Check, order: Order) 
             "the gain is unconfirmed. It stabilises the fitted model, but the log cannot rule out a longer dead time "
             "or further dynamics. Record longer unbroken runs, in which the inputs move often and at random."
         )
-        return Verdict(probability, False, text)
+        return Verdict(_TRUSTED, False, text)  # a higher figure would rest on the order alone
     if order.lags > (lags or 1) and check.probability < own_probability:
         change = "give the states as outputs" if lags is None else "give no lags"
         advice = f"The model is too short: the data call for {order.lags} lags, so {change}, and they are chosen."

@@ -19,6 +19,7 @@ from .timing import pace
 from .transitions import Steps, transition_samples
 from .wild import wild_values
 
+_SCATTERED = 0.05  # with a larger share of breaks between `Transitions`, a row's neighbours say nothing of it
 _UNEVEN = 0.2  # with a larger share of gaps, a time that nobody named is not believed
 
 
@@ -105,7 +106,9 @@ def _tables(source: Source, request: Request) -> list[Table]:
         return [named_after(table, table.title or path.stem) for table in open_tables(path, request)]
     if is_frame(source):
         return [frame_table(source)]
-    raise TypeError(f"must be a path, a data frame, a dict of arrays or Transitions, but is a {type(source).__name__}")
+    raise TypeError(
+        f"must be a path, a data frame, a dict of arrays or Transitions, but has the type {type(source).__name__}"
+    )
 
 
 def _joined(parts: Sequence[tuple[str, Found]], request: Request, skip: int) -> Log:
@@ -140,7 +143,7 @@ def _log(
         raise ValueError(f"skipping {skip:,} of its {len(samples.rows):,} rows leaves no transition")
     values, rows, time = samples.values[skip:], samples.rows[skip:], samples.time
     time = None if time is None or clock is None else time[skip:]
-    wild = wild_values(values[:, :inputs], values[:, inputs:])
+    wild = wild_values(values[:, :inputs], values[:, inputs:], (~samples.linked).sum() <= _SCATTERED * len(rows))
     columns, lacking = names, ~np.isfinite(values)
     if time is not None and clock is not None:
         columns, lacking = [*names, clock.name], np.column_stack([lacking, ~np.isfinite(time)])

@@ -22,10 +22,12 @@ _ONLY_WITNESS = 0.99  # a leverage
 _FEWEST = 10  # changes, to tell what is usual
 
 
-def wild_values(u: np.ndarray, y: np.ndarray) -> np.ndarray:
+def wild_values(u: np.ndarray, y: np.ndarray, consecutive: bool = True) -> np.ndarray:
     """Flags for the columns of [u, y]. What is not finite is not flagged."""
     values = np.hstack([u, y])
     wild = np.isfinite(values) & (abs(values) > _OVERLOAD)
+    if not consecutive:
+        return wild
     values[wild | ~np.isfinite(values)] = np.nan
     m = u.shape[1]
     for k in range(m, values.shape[1]):

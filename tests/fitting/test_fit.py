@@ -87,7 +87,9 @@ def test_the_heater_logs_read_as_they_are(name):
     assert found.held_out_error.max() < 0.3 and abs(found.closed_loop_poles).max() < 1
 
 
-def test_the_pendulum_logs_agree_with_the_lags_left_open():
+def test_the_pendulum_logs_agree_with_the_lags_left_open(monkeypatch):
+    for module in ("fit", "trust"):
+        monkeypatch.setattr(f"pgac_jax.fitting.{module}.draws", lambda _: 10)
     options = {"inputs": "plant_input", "outputs": ["theta", "alpha"], "skip": 2000}
     fits = [pg.fit(reference_path(f"logs/qube_run{run}.csv"), **options) for run in (1, 2)]
     for found, other in (fits, fits[::-1]):

@@ -15,7 +15,7 @@ def test_no_destabilising_gain_passes_and_few_good_ones_are_doubted(monkeypatch)
         record = recorded(simulated(delay, seed=delay))
         order = find_order(record)
         assert order.dead_time.tolist() == [delay]
-        for lags, R in ((1, 1), (1, 300), (3, 1), (order.lags, 1)):
+        for lags, R in ((1, 1), (1, 300), (2, 0.1), (3, 1), (order.lags, 1)):
             model, gain = designed(record, lags, R)
             stable = true_radius(gain, lags, delay) < 1
             assert stable or lags != order.lags
@@ -33,7 +33,7 @@ def test_the_verdict_says_what_to_do():
 
 def test_a_short_log_confirms_nothing():
     found = pg.fit(simulated(10, rows=30), inputs="u", states="y")
-    assert not found.trusted and "above 99" not in fit_text(found)
+    assert found.stability_probability <= 0.95 and not found.trusted and "above 99" not in fit_text(found)
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
