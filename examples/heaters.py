@@ -39,12 +39,10 @@ class Rig:
 def hold(seed: int = 0) -> list[np.ndarray]:
     """Each temperature's mean absolute error once settled, before and after the room warms by 5 °C."""
     rig = Rig(seed)
-    powers = np.random.default_rng(seed).uniform(0, 70, size=(90, 2))
+    powers = np.random.default_rng(seed).uniform(0, 70, size=(200, 2))
     offline = pg.Transitions(*zip(*map(rig.step, powers), strict=True))
 
-    lqr = pg.AdaptiveLQR(Q=1.0, R=0.01)
-    controller = pg.OutputFeedback(pg.Tracking(lqr, SETPOINT, limits=(0, 100)), lags=3)
-    state = controller.init(offline)
+    controller, state = pg.commission(offline, Q=1.0, R=0.01, setpoint=SETPOINT, limits=(0, 100))
 
     errors = []
     for phase in jax.random.split(jax.random.key(seed), (2, 300)):

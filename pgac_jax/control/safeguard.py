@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ..linalg import loops
 from ..linalg.accuracy import tolerances
 from ..linalg.batching import choose, where_needed
-from ..linalg.kernels import T, epsilon, finite, identity, inner, mm, trace
+from ..linalg.kernels import T, epsilon, finite, identity, inner, mm, once, trace
 from ..linalg.lyapunov import plain_series
 from ..linalg.riccati import riccati
 from ..linalg.series import units
@@ -98,7 +98,7 @@ def _safe_fraction(estimate: Estimate, step: Array, valid: Array) -> Array:
         stable = (series.status == Status.OK) & (series.error(units(series.X)) < _ROUGH)
         # C(K + Δ) − C(K) = tr((2 ΔᵀE + Δᵀ(R + BᵀPB)Δ) Σ) with the new Σ: exact, and free of cancellation.
         rise = now.fraction * inner(linear + now.fraction * quadratic, series.X)
-        pending = now.pending & ~(stable & (rise <= slack))
+        pending = once(now.pending & ~(stable & (rise <= slack)))
         return _Halving(jnp.where(pending, now.fraction / 2, now.fraction), pending, now.count + 1)
 
     start = _Halving(valid.astype(step.dtype), valid, 0)

@@ -174,12 +174,13 @@ class Tracking(Wrapper[TrackingState]):
         # The means take their share of the error with them, so the disturbance gives that up.
         error = self._error(state.inner, means, sample)
         disturbance = state.disturbance + state.rate * (error - state.disturbance) - pace * error
+        limited = vector_like(self.rate_limit, u) < jnp.inf  # then even a bad sample's input counts
         new = dataclasses.replace(
             state,
             inner=inner,
             **dict(zip(("x_mean", "u_mean", "next_mean"), new_means, strict=True)),
             disturbance=jnp.where(usable, disturbance, state.disturbance),
-            last_input=sanitised(u, state.last_input),
+            last_input=jnp.where(usable | limited, sanitised(u, state.last_input), state.last_input),
             clock=state.clock + usable.astype(state.clock.dtype),
         )
         new = self._settled(new, scope)

@@ -25,7 +25,7 @@ class Equation(NamedTuple):
 
     @property
     def is_finite(self) -> Array:
-        return finite(self.A) & finite(self.B) & finite(self.Q) & finite(self.R) & finite(self.S)
+        return finite(self.A + self.Q) & finite(jnp.concatenate([self.B + self.S, self.R]))
 
     def closed_loop(self, K: Array) -> Array:
         return self.A + mm(self.B, K)

@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+_LONGEST_CHAIN = 8  # of additions; longer ones are slow to compile
+
 
 def T(A: Float[Array, "r c *lanes"]) -> Float[Array, "c r *lanes"]:
     """The transpose."""
@@ -56,7 +58,7 @@ def sum_along(A: Array, axis: int, lanes: int) -> Array:
     """`A.sum(axis)`, where that many trailing axes are lanes."""
     # Every call sets up three buffers for each reduction in its program, and for one small problem that
     # takes longer than the arithmetic. Long chains of additions would be slow to compile.
-    if lanes and A.shape[-lanes:] == (1,) * lanes and 0 < A.shape[axis] <= 8:
+    if lanes and A.shape[-lanes:] == (1,) * lanes and 0 < A.shape[axis] <= _LONGEST_CHAIN:
         return functools.reduce(jnp.add, jnp.unstack(A, axis=axis))
     return A.sum(axis)
 
@@ -80,7 +82,9 @@ def diagonal(A: Float[Array, "n n *lanes"]) -> Float[Array, "n *lanes"]:
 
 
 def trace(A: Float[Array, "n n *lanes"]) -> Float[Array, "*lanes"]:
-    return total(diagonal(A))
+    if A.ndim == 2 or len(A) > _LONGEST_CHAIN:
+        return total(diagonal(A))
+    return functools.reduce(jnp.add, (A[k, k] for k in range(len(A))))
 
 
 def identity(like: Float[Array, "n c *lanes"]) -> Float[Array, "n n *ones"]:
@@ -107,6 +111,11 @@ def below(limit: float, *vectors: Array) -> Bool[Array, "*lanes"]:
     size = functools.reduce(jnp.add, (total(abs(lax.stop_gradient(vector))) for vector in vectors))
     # XLA recomputes cheap operations for every element that they mask. It stores a root instead.
     return jnp.sqrt(size) < limit**0.5
+
+
+def once(code: Array) -> Array:
+    """A flag or a small integer that XLA must store. It would otherwise work it out anew in all that it masks."""
+    return (jnp.sqrt(code.astype(jnp.float32) ** 2 + 0.125)).astype(jnp.int32).astype(code.dtype)
 
 
 def norm(A: Float[Array, "r c *lanes"]) -> Float[Array, "*lanes"]:

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from . import twofold
 from .batching import redone, tiled
 from .equation import Equation
-from .kernels import T, congruence, finite, identity, mm
+from .kernels import T, congruence, finite, identity, mm, once
 from .refinement import ExactModel, refine
 from .series import Method, doubling, quick_doubling, stability, units
 from .solution import Local, Solution, blanked, settled
@@ -45,9 +45,9 @@ def cost_to_go(
     model = jax.tree.map(lambda M: jnp.broadcast_to(M, M.shape[:2] + K.shape[2:]), model)
     found = _plain_solver(method, covariance)(*lax.stop_gradient((model, K)))
     doubtful = (found.status == Status.INACCURATE) | ((found.status == Status.OK) & ~(found.error <= tolerance))
-    found = found._replace(status=first_of((doubtful, Status.INACCURATE), (True, found.status)))
+    found = found._replace(status=once(first_of((doubtful, Status.INACCURATE), (True, found.status))))
     solve = _thorough_solver(method, covariance) if thorough else None
-    found, local = settled(found, doubtful & wanted, solve, model, K, low)
+    found, local = settled(found, (found.status == Status.INACCURATE) & wanted, solve, model, K, low)
 
     basis, (model, K) = local.basis, blanked(found.status, (model, K))
     model, local_K = anchored((local.model, local.K), (basis.local_model(model), basis.local_gain(K)))
@@ -67,7 +67,7 @@ def gramian(A: Array, Q: Array) -> Array:
 
 def loop_status(F: Array, thorough: bool) -> Array:
     """OK if the loop is stable, and UNSTABLE if not. INACCURATE where this effort cannot tell."""
-    status = stability(F)
+    status = once(stability(F))
     if not thorough:
         return status
     return redone(status == Status.INACCURATE, _thorough_status, (lax.stop_gradient(F),), status)
@@ -80,8 +80,9 @@ def _plain_solver(method: Method, covariance: bool) -> Callable[..., Solution]:
         F, weight = model.closed_loop(K), model.stage_weight(K)
         series = method(T(F), weight, jnp.broadcast_to(identity(F), F.shape) if covariance else None)
         scale = units(series.X)
-        status = first_of((~(finite(F) & finite(weight)), Status.NOT_FINITE), (True, series.status))
-        error = series.error(scale, model.term_sizes(K, scale))
+        status = first_of((~finite(F + weight), Status.NOT_FINITE), (True, series.status))
+        # A controller's model and weights are far less exact than their sums, so its step leaves those out.
+        error = series.error(scale, None if method is quick_doubling else model.term_sizes(K, scale))
         return Solution(series.X, K, series.dual, status, series.iterations, error)
 
     return jax.jit(tiled(solve))

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .batching import tiled
 from .equation import Equation
 from .factor import solve
-from .kernels import T, identity, mm
+from .kernels import T, identity, mm, once
 from .lyapunov import anchored, apply_inverse
 from .riccati_iteration import plain_solution
 from .riccati_search import thorough_solution
@@ -36,8 +36,8 @@ def riccati(
     found = _plain_solution(lax.stop_gradient(equation))
     valid = equation.is_finite
     doubtful = valid & ~((found.status == Status.OK) & (found.error <= tolerance))
-    found = found._replace(status=first_of((~valid, Status.NOT_FINITE), (doubtful, Status.INACCURATE)))
-    found, local = settled(found, doubtful & wanted, thorough_solution if thorough else None, equation, low)
+    found = found._replace(status=once(first_of((~valid, Status.NOT_FINITE), (doubtful, Status.INACCURATE))))
+    found, local = settled(found, (found.status == Status.INACCURATE) & wanted, thorough_solution if thorough else None, equation, low)
 
     basis = local.basis
     model = anchored(local.model, basis.local_model(blanked(found.status, equation)))

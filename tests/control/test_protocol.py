@@ -81,7 +81,7 @@ def test_every_way_of_running_gives_the_same_trial(name, tmp_path):
 
     study = pg.monte_carlo(PLANT, controller, 2, STEPS, OFFLINE)
     np.testing.assert_allclose(study.gain[1], run.gains[-1], atol=1e-7)
-    assert study.mean_setpoint_cost[1] == pytest.approx(run.mean_setpoint_cost, rel=1e-7)
+    assert study.mean_setpoint_cost[1] == pytest.approx(float(run.mean_setpoint_cost), rel=1e-7)
 
 
 def test_updates_of_the_whole_stack_pass_through_jit_and_vmap():

@@ -55,7 +55,7 @@ def test_gradients_reach_a_learnt_plant():
         model = Learnt(eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(seed)))
         slope = eqx.filter_grad(cost)(model).network.layers[1].bias
         high, low = (cost(eqx.tree_at(lambda m: m.network.layers[1].bias, model, replace_fn=lambda b, h=h: b + h)) for h in (1e-5, -1e-5))
-        assert slope[0] == pytest.approx((high - low) / 2e-5, rel=1e-5)
+        assert slope[0] == pytest.approx(float(high - low) / 2e-5, rel=1e-5)
 
 
 def test_optax_multisteps_moves_every_other_step():
@@ -68,7 +68,7 @@ def test_other_settings_of_jax():
     plant = pg.LinearPlant(0.5, 1.0)
     with jax.numpy_rank_promotion("raise"), jax.default_prng_impl("unsafe_rbg"):
         run = pg.simulate(plant, CONTROLLER, jax.random.fold_in(jax.random.key(0), 1), 5)
-        assert pg.monte_carlo(plant, CONTROLLER, 2, 5).mean_cost[1] == pytest.approx(run.mean_cost)
+        assert pg.monte_carlo(plant, CONTROLLER, 2, 5).mean_cost[1] == pytest.approx(float(run.mean_cost))
 
 
 def test_vmap_over_keys_plants_and_settings_gives_each_trial_and_its_gradient():
@@ -81,4 +81,4 @@ def test_vmap_over_keys_plants_and_settings_gives_each_trial_and_its_gradient():
     each = np.array([cost(*trial) for trial in zip(poles, probing, keys, strict=True)])
     np.testing.assert_allclose(jax.jit(jax.vmap(cost))(poles, probing, keys), each, rtol=1e-10)
     slopes = jax.jit(jax.grad(lambda probing: jax.vmap(cost)(poles, probing, keys).sum()))(probing)
-    assert slopes[1] == pytest.approx((cost(0.6, 1 + 1e-7, keys[1]) - each[1]) / 1e-7, rel=1e-4)
+    assert slopes[1] == pytest.approx(float(cost(0.6, 1 + 1e-7, keys[1]) - each[1]) / 1e-7, rel=1e-4)
