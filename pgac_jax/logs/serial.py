@@ -18,7 +18,7 @@ from .text_table import text_table
 _STAMP = (
     r"(?:\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:[.:]\d+|,\d{3}(?![\d.,]))?(?: ?[AP]M|Z|[+-]\d\d:\d\d)?"
 )
-_MONITOR_STAMP = re.compile(rf"\s*(?:\[\s*({_STAMP}|\d+\.\d+)\](?![,;\t|]):?|({_STAMP}) ?(?:-?>|: ))[ ]*")
+_MONITOR_STAMP = re.compile(rf"\s*\"?(?:\[\s*({_STAMP}|\d+\.\d+)\](?![,;\t|]):?|({_STAMP}) *(?:-?>|: ))[ ]*")
 _LEADING_TIME = re.compile(rf"\s*[\[(]?\s*({_STAMP}|\d+(?:\.\d+)?)(?![\w.])[\])]?\s*(?:-?>|[:,;|])?")
 _NUMBER = r"[-+\u2212]?(?:\d+,\d+(?![\d.]|,\d|\w*[:=])|\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _VALUE = re.compile(
@@ -49,7 +49,7 @@ def capture_table(lines: Lines, wanted: Sequence[str]) -> Table:
 
 
 def _unlabelled_table(lines: Lines, sample: Sequence[str], wanted: Sequence[str]) -> Table:
-    payloads = [line[stamp.end() :] for line in sample if (stamp := _MONITOR_STAMP.match(line))]
+    payloads = [_payload(stamp) for line in sample if (stamp := _MONITOR_STAMP.match(line))]
     if 2 * len(payloads) <= len(sample):
         return text_table(lines, wanted)
     separator = detect_separator(payloads)
@@ -59,7 +59,7 @@ def _unlabelled_table(lines: Lines, sample: Sequence[str], wanted: Sequence[str]
     def separated() -> Iterator[str]:
         for line in lines():
             stamp = _MONITOR_STAMP.match(line)
-            payload = line[stamp.end() :] if stamp else line
+            payload = _payload(stamp) if stamp else line
             if is_comment(payload) or not payload.strip():
                 yield payload
             else:
@@ -67,6 +67,11 @@ def _unlabelled_table(lines: Lines, sample: Sequence[str], wanted: Sequence[str]
                 yield (f'"{time}"' if separator in time else time) + separator + payload
 
     return _with_first_column_last(text_table(separated, wanted, separator))
+
+
+def _payload(stamp: re.Match[str]) -> str:
+    """A spreadsheet may have put the stamp and the first cell into one pair of quotes."""
+    return '"' * ('"' in stamp[0]) + stamp.string[stamp.end() :]
 
 
 def _with_first_column_last(table: Table) -> Table:
@@ -85,7 +90,12 @@ def _stamp_name(names: Sequence[str]) -> str:
 
 def _labelled_table(lines: Lines, wanted: Sequence[str]) -> Table:
     shown = [line for line in first_lines(lines) if line.strip()]
-    sample = list(map(_pairs, shown))
+    spellings = _usual_spellings(Counter(label for line in shown for label in _pairs(line)))
+
+    def pairs_of(line: str) -> dict[str, str]:
+        return {spellings.get(label, label): value for label, value in _pairs(line).items()}
+
+    sample = list(map(pairs_of, shown))
     counts = Counter(label for pairs in sample for label in pairs if label)
     asked = {label: name for name in wanted for label in _ending_in(name, list(counts))}
     kept = {label for label, count in counts.items() if label in asked or count > _REGULAR * max(counts.values())}
@@ -111,7 +121,7 @@ def _labelled_table(lines: Lines, wanted: Sequence[str]) -> Table:
                 yield from ["\t".join(row) + "\n", cells] if row else [cells]
                 row, last = [], -1
                 continue
-            pairs = _pairs(line)
+            pairs = pairs_of(line)
             found = [places[label] for label in pairs if label in places]
             if not found:
                 if line.strip() and not routine:
@@ -137,6 +147,12 @@ def _labelled_table(lines: Lines, wanted: Sequence[str]) -> Table:
         return readout if one_line else readout._replace(notes=[*readout.notes, note])
 
     return table._replace(read=read)
+
+
+def _usual_spellings(counts: Counter[str]) -> dict[str, str]:
+    """A rare label that differs from a common one only in case or spacing stands for it."""
+    usual = {fold(label): label for label, _ in reversed(counts.most_common())}
+    return {label: usual[fold(label)] for label, n in counts.items() if n < _REGULAR * counts[usual[fold(label)]]}
 
 
 def _shortcut(example: str) -> Callable[[str], str | None]:
@@ -166,7 +182,7 @@ def _pairs(line: str) -> dict[str, str]:
     if ":" not in line and "=" not in line:
         return {}
     time = _LEADING_TIME.match(line)
-    parts = _VALUE.split(line[time.end() if time else 0 :].rstrip())
+    parts = _VALUE.split(line[time.end() if time else 0 :].rstrip().replace("\u00a0", " "))
     pairs, label = {}, _label(parts[0])
     for k in range(1, len(parts), 2):
         unit, following = _unit_and_label(parts[k + 1], k + 2 == len(parts))

@@ -117,8 +117,9 @@ class _Rows:
                 self._add_hole()
         else:
             aligned = _is_aligned(row, layout)
-            # Text where the first number should be, such as "Mean".
-            if row[0].strip(' "')[:1].isalpha() and not is_missing(row[0]) and not (aligned and self.led_by_words):
+            # Text where the first number should be, such as "Mean", or a rule.
+            worded = row[0].strip(' "')[:1].isalpha() or not any(map(str.isalnum, line))
+            if worded and not is_missing(row[0]) and not (aligned and self.led_by_words):
                 self.worded.add(len(self))
             if aligned:
                 self.values.extend([parse(row[k] if k < len(row) else "") for k, parse in self.parsers])
