@@ -58,7 +58,8 @@ class AdaptiveLQR(Part[AdaptiveState]):
         regularization: λ in the weight blkdiag(R, Q) + λ Φ⁻¹, as a number or a schedule. The default
             follows the estimated noise and has no units.
         probing: the standard deviation of the noise added to the input: a number, one per input, a
-            schedule, or `AsNeeded()`. The default is a quarter of the offline inputs' own.
+            schedule, or `AsNeeded()`. The default is a quarter of the offline inputs' own, or none if
+            the rule explores by itself, as `Thompson` does.
         forgetting: each update multiplies the weight of all earlier samples by this factor.
         safeguard: shorten steps that would raise the estimated cost, and fall back to the Riccati gain
             when the gain stops stabilising the estimate. Off, this is the paper's algorithm.
@@ -94,6 +95,8 @@ class AdaptiveLQR(Part[AdaptiveState]):
         self.Q, self.R = checked_weight("Q", Q), checked_weight("R", R)
         self.rule = DampedHewer() if rule is None else as_rule(rule)
         self.regularization = None if regularization is None else setting("regularization", regularization)
+        if probing is None and self.rule.explores:
+            probing = 0.0
         if probing is AsNeeded:
             raise TypeError("probing must be AsNeeded(), with its brackets")
         self.probing = probing if isinstance(probing, AsNeeded | None) else setting("probing", probing, vector=True)

@@ -26,7 +26,8 @@ class Rule(eqx.Module):
 
     A step is taken only from a gain that stabilises the estimate, and the safeguard may shorten it. A rule
     that designs its gain afresh sets `needs_stable_gain = False`, and is exempt from both. The rule's state moves
-    on only with a gain that is accepted, unless it sets `always_advances = True`.
+    on only with a gain that is accepted, unless it sets `always_advances = True`. A rule that excites the
+    plant by itself sets `explores = True`, and then gets no probing noise by default.
 
     >>> class HalfNatural(pg.Rule):
     ...     def update(self, estimate, gain, state):
@@ -36,6 +37,7 @@ class Rule(eqx.Module):
 
     needs_stable_gain: ClassVar[bool] = True
     always_advances: ClassVar[bool] = False
+    explores: ClassVar[bool] = False
 
     def init(self, gain: Array) -> Any:
         """The rule's own state: a PyTree of arrays."""
