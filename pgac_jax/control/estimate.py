@@ -3,11 +3,28 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..linalg.accuracy import tolerances
 from ..linalg.equation import Equation
+from ..linalg.factor import cholesky
+from ..linalg.kernels import epsilon
+from ..linalg.riccati import riccati
+from ..linalg.status import Status
 from ..lqr.evaluation import Evaluation, evaluate
 from .keys import STEPPING, Words, as_key, derived
+
+_JITTER = 100  # roundings added to a covariance's diagonal, so that a singular one has a root
+
+
+class Design(NamedTuple):
+    """The optimal control of a model. Unless it is `ok`, K and P are NaN and the cost is infinite."""
+
+    K: Array
+    P: Array
+    cost: Array  # tr(P Ŵ), with the estimated noise Ŵ scaled to a mean variance of 1
+    ok: Array
 
 
 class Evidence(NamedTuple):
@@ -53,6 +70,55 @@ class Estimate(Evaluation):
     @property
     def key(self) -> PRNGKeyArray:
         return as_key(derived(self.evidence.words, STEPPING, self.count))
+
+    def plausible(self, deviation: Float[Array, "n d"]) -> tuple[Array, Array]:
+        """A and B of the model [B̂ Â] + Ŵ^½ `deviation` V^−½, where Ŵ is the `noise_covariance`.
+
+        Args:
+            deviation: n × (m + n), in standard errors. A standard normal one gives a draw from the posterior.
+
+        >>> class Drawn(pg.Episodic):
+        ...     def design(self, estimate):
+        ...         n, m = estimate.B.shape
+        ...         return estimate.solve(*estimate.plausible(jax.random.normal(estimate.key, (n, m + n)))).K
+        """
+        change = _root(self.noise_covariance) @ deviation @ _root(self.Phi_inverse / self.samples).T
+        m = self.B.shape[1]
+        return self.A + change[:, m:], self.B + change[:, :m]
+
+    def solve(
+        self, A: Array | None = None, B: Array | None = None, Q: Array | None = None, R: Array | None = None
+    ) -> Design:
+        """The Riccati solution, by plain doubling: quick to compile, differentiable, and not `ok` on a hard problem.
+
+        Args:
+            A, B: the model; by default the estimate.
+            Q, R: symmetric matrices; by default `plain_Q` and `plain_R`.
+
+        Returns:
+            `K`, `P`, `ok`, and the mean `cost` per unit of noise variance, which is tr P for isotropic noise.
+
+        >>> class Certain(pg.Episodic):
+        ...     def design(self, estimate):
+        ...         return estimate.solve().K
+        """
+        pairs = zip((A, B, Q, R), (self.A, self.B, self.plain_Q, self.plain_R), strict=True)
+        matrices = (own if given is None else jnp.asarray(given, own.dtype).reshape(own.shape) for given, own in pairs)
+        found = riccati(Equation(*matrices, jnp.zeros_like(self.B)), tolerance=tolerances(self.A).step, thorough=False)
+        ok, noise = found.status == Status.OK, _definite(self.noise_covariance)
+        cost = jnp.sum(found.P * (noise / jnp.diagonal(noise).mean()))
+        return Design(
+            jnp.where(ok, found.K, jnp.nan), jnp.where(ok, found.P, jnp.nan), jnp.where(ok, cost, jnp.inf), ok
+        )
+
+
+def _definite(covariance: Array) -> Array:
+    floor = jnp.finfo(covariance.dtype).tiny ** 0.5
+    return covariance + jnp.diag(_JITTER * epsilon(covariance) * jnp.diagonal(covariance) + floor)
+
+
+def _root(covariance: Array) -> Array:
+    return cholesky(_definite(covariance))[0]
 
 
 def estimate_at(

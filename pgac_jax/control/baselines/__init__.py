@@ -1,0 +1,1 @@
+"""The field's methods, written as a user would write them: on `Episodic` and `Estimate`."""
