@@ -1,6 +1,10 @@
 """Policy gradient adaptive control for the LQR, in JAX. The sign of every gain is u = +K x."""
 
 from .control.adaptive import AdaptiveLQR
+from .control.baselines.episodic import Episodic
+from .control.baselines.optimistic import Optimistic
+from .control.baselines.reward_biased import RewardBiased
+from .control.baselines.thompson import Thompson
 from .control.estimate import Estimate
 from .control.known_model import optimize_gain
 from .control.output_feedback import OutputFeedback
@@ -31,6 +35,7 @@ from .simulation.plants import CustomPlant, LinearPlant
 from .simulation.protocol import Protocol
 from .simulation.simulate import simulate
 from .storage.states import load_state, save_state
+from .studies.league import run_league
 from .studies.runner import run_study
 from .verification.gradient_check import gradcheck
 from .version import __version__ as __version__
@@ -41,6 +46,7 @@ __all__ = [
     "Controller",
     "CustomPlant",
     "Direct",
+    "Episodic",
     "Estimate",
     "GaussNewton",
     "Hewer",
@@ -48,14 +54,17 @@ __all__ = [
     "LinearPlant",
     "Natural",
     "OneShot",
+    "Optimistic",
     "OutputFeedback",
     "PLANT_NAMES",
     "PlantFamily",
     "Prior",
     "Protocol",
+    "RewardBiased",
     "Rule",
     "Status",
     "Supervised",
+    "Thompson",
     "Tracking",
     "Transitions",
     "certify",
@@ -78,6 +87,7 @@ __all__ = [
     "random_plant",
     "regularized_cost",
     "regularized_gradient",
+    "run_league",
     "run_study",
     "save_state",
     "simulate",

@@ -13,12 +13,13 @@ from ..engine.cache import use_compilation_cache
 from ..version import __version__
 from .fit import fit
 from .gradcheck import gradcheck
+from .league import league
 from .reproduce import reproduce
 from .study import study
 from .tune import tune
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (reproduce, study, tune, fit, gradcheck):
+for command in (reproduce, study, league, tune, fit, gradcheck):
     app.command()(command)
 
 

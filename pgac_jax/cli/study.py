@@ -12,10 +12,13 @@ from ..engine.cluster.gpus import divide_gpus
 from ..engine.cluster.group import Group
 from ..engine.cluster.launchers import detect
 from ..engine.cluster.meeting import Address, Patience, meet
-from ..studies.results import summary_table
 from ..studies.runner import run_in_group
+from ..studies.study_file import read_study
+from ..studies.summary import Row, summary_table
+from .rules import RuleOption, load_rules
 from .stopping import stop_now, stopping_on_signals
 
+RESUMABLE = "finished chunks are saved, and the same command continues"
 _WAIT_ADVICE = "; check the flags and the firewall, or raise --wait"
 
 
@@ -35,19 +38,25 @@ def study(
         bool, typer.Option("--detect-cluster", help="Let JAX find these three, as under Slurm.")
     ] = False,
     wait: Annotated[int, typer.Option(min=1, metavar="SECONDS", help="How long to wait for the others to start.")] = 60,
+    rule: RuleOption = None,
 ) -> None:
     """Compare the controllers of a study file on common noise."""
-    with stopping_on_signals("finished chunks are saved, and the same command continues"):
+    with stopping_on_signals(RESUMABLE):
         file.open("rb").close()  # before the wait for the other processes
+        rules = load_rules(rule)
         address, count, index = _place(coordinator, processes, process_index, detect_cluster, wait)
         with Group(index, count, on_failure=lambda error: stop_now(f"error: {error}", 1)) as group:
             if address is not None:
                 meet(group, address, Patience(wait, lambda line: print(printable(line), file=sys.stderr), _WAIT_ADVICE))
                 divide_gpus(group)
-            rows = run_in_group(group, file, out)
+            rows = run_in_group(group, read_study(file), out, rules)
     if index == 0:
-        print(summary_table(rows))
-        print(f"\nWrote summary.csv, the figures and trials/ to {out}")
+        report(rows, out)
+
+
+def report(rows: list[Row], out: Path) -> None:
+    print(summary_table(rows))
+    print(f"\nWrote summary.csv, the figures and trials/ to {out}")
 
 
 def _place(

@@ -1,11 +1,20 @@
 """The results of many trials."""
 
 import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..display.curves import Curves, draw_curves, draw_outcomes
+from ..display.figures import BAND
+from ..display.tables import percent, quantile, share_with_interval
+from .intervals import Interval, mean_with_interval
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Study:
     """NumPy arrays with one row per trial. What needs a true linear model, or was not asked for, is None."""
 
@@ -28,3 +37,97 @@ class Study:
     regret_curve: np.ndarray | None = None
     quiet_regret_curve: np.ndarray | None = None
     curve_steps: np.ndarray | None = None  # the adaptive steps behind each column of the curves
+
+    @property
+    def mean_regret(self) -> Interval | None:
+        """The `mean`, and `low` and `high` of its 95 % interval, from the quiet regret where there is one."""
+        values = self.regret if self.quiet_regret is None else self.quiet_regret
+        return None if values is None else mean_with_interval(values)
+
+    @property
+    def mean_regret_curve(self) -> Interval | None:
+        """The same at each of the `curve_steps`."""
+        values = self.regret_curve if self.quiet_regret_curve is None else self.quiet_regret_curve
+        return None if values is None else mean_with_interval(values)
+
+    def paired(self, other: "Study") -> Interval:
+        """This study's regret less the other's, trial by trial: its `mean`, and `low` and `high` of the 95 % interval.
+
+        Args:
+            other: a study with the same plant, trials, steps and seed, so that their common noise cancels.
+
+        >>> plant = pg.LinearPlant(A=1.1, B=1.0)
+        >>> loud, soft = (pg.monte_carlo(plant, pg.AdaptiveLQR(1, 1, probing=std), 100, 30) for std in (2.0, 0.1))
+        >>> loud.paired(soft).low > 0
+        True
+        """
+        if not isinstance(other, Study):
+            raise TypeError(f"other must be a Study, as monte_carlo returns, but got {type(other).__name__}")
+        if self.regret is None or other.regret is None:
+            raise ValueError("regret needs a linear plant with plain noise and no delay, whose state is measured")
+        if len(self.regret) != len(other.regret):
+            raise ValueError(
+                f"the studies must have the same trials, but have {len(self.regret)} and {len(other.regret)}"
+            )
+        with np.errstate(invalid="ignore"):
+            if self.quiet_regret is None or other.quiet_regret is None:
+                return mean_with_interval(self.regret - other.regret)
+            return mean_with_interval(self.quiet_regret - other.quiet_regret)
+
+    def to_frame(self, curves: bool = False) -> Any:
+        """A pandas data frame with one row per trial. The last gain is in the columns `gain_0_0`, `gain_0_1`, ….
+
+        Args:
+            curves: give the curves instead, with one row per trial and recorded step.
+
+        >>> study = pg.monte_carlo(pg.LinearPlant(A=1.1, B=1.0), pg.AdaptiveLQR(Q=1, R=1), trials=100, steps=30)
+        >>> study.to_frame()[["gap", "regret"]].shape
+        (100, 2)
+        """
+        try:
+            import pandas  # pyright: ignore[reportMissingImports]
+        except ImportError:
+            raise ImportError("to_frame needs pandas: pip install pandas") from None
+        arrays = {name: value for name, value in vars(self).items() if value is not None and name != "curve_steps"}
+        trials = pandas.RangeIndex(len(self.mean_cost), name="trial")
+        if not curves:
+            columns = {name: value for name, value in arrays.items() if value.ndim == 1}
+            if self.gain is not None:
+                columns |= {f"gain_{i}_{j}": self.gain[:, i, j] for i, j in np.ndindex(self.gain.shape[1:])}
+            return pandas.DataFrame(columns, trials)
+        if self.curve_steps is None:
+            raise ValueError("this study has no curves; run it with record_every")
+        columns = {name.removesuffix("_curve"): value.ravel() for name, value in arrays.items() if value.ndim == 2}
+        return pandas.DataFrame(
+            columns, pandas.MultiIndex.from_product([trials, self.curve_steps], names=["trial", "step"])
+        )
+
+    def plot(self) -> "Figure":
+        """A figure of the curves, or without `record_every` of how the trials' results are spread.
+
+        >>> study = pg.monte_carlo(pg.LinearPlant(A=1.1, B=1.0), pg.AdaptiveLQR(Q=1, R=1), trials=100, steps=30)
+        >>> study.plot().savefig("study.png")
+        """
+        if self.curve_steps is None:
+            return draw_outcomes({"gap": self.gap, "mean cost": self.mean_cost, "regret": self.regret})
+        return draw_curves({"": {"": curves_of(self)}}, ("gap", "cost", "mean regret"), self.curve_steps)
+
+    def __repr__(self) -> str:
+        lines = {
+            "always stable": None if self.always_stable is None else percent(*share_with_interval(self.always_stable)),
+            "diverged": f"{self.diverged.sum():,}",
+            "median gap": None if self.gap is None else f"{quantile(self.gap, 0.5):.4g}",
+            "mean cost": f"{self.mean_cost.mean(dtype=float):.4g}",
+            "mean regret": self.mean_regret,
+            "curves": None if self.curve_steps is None else f"{len(self.curve_steps):,} points",
+        }
+        shown = (f"  {name:<15}{text}" for name, text in lines.items() if text is not None)
+        return "\n".join([f"Study of {len(self.mean_cost):,} trials", *shown])
+
+
+def curves_of(study: Study) -> Curves:
+    spread = {"gap": study.gap_curve, "cost": study.cost_curve, "median regret": study.regret_curve}
+    curves = {name: quantile(values, BAND) for name, values in spread.items() if values is not None}
+    if (regret := study.mean_regret_curve) is not None:
+        curves["mean regret"] = np.array([regret.low, regret.mean, regret.high])
+    return curves

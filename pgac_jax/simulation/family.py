@@ -4,11 +4,15 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
 
 from ..control.keys import DRAWING, Words, as_key, derived, key_words
 from ..control.settings import Laned, as_tree, over_lanes
-from .plants import Plant
+from ..linalg.kernels import mm, norm
+from .plants import LinearPlant, Plant
+
+_SQUARINGS = 40  # ‖A^k‖^(1/k) at k = 2⁴⁰ is the spectral radius to about 1e-11
 
 
 class PlantFamily(eqx.Module):
@@ -40,6 +44,42 @@ class PlantFamily(eqx.Module):
 
         plant = over_lanes(one, words.ndim - 1, self.draw, derived(words, DRAWING))
         return jax.tree.map(Laned, plant) if words.ndim > 1 else plant
+
+
+class Perturbed(eqx.Module):
+    """Draws plants in which each entry of A and B is off by a Gaussian share of itself, of this standard deviation."""
+
+    nominal: LinearPlant
+    share: Array
+
+    def __call__(self, key: PRNGKeyArray) -> LinearPlant:
+        A, B = self.nominal.A, self.nominal.B
+        both = jnp.hstack([A, B])
+        both *= 1 + self.share * jax.random.normal(key, both.shape, both.dtype)
+        return eqx.tree_at(lambda plant: (plant.A, plant.B), self.nominal, (both[:, : len(A)], both[:, len(A) :]))
+
+
+class Gaussian(eqx.Module):
+    """Draws plants like `like`, but with standard normal A and B, and A then scaled to this spectral radius."""
+
+    like: LinearPlant
+    radius: Array
+
+    def __call__(self, key: PRNGKeyArray) -> LinearPlant:
+        n, m = self.like.B.shape
+        A, B = jnp.split(jax.random.normal(key, (n, n + m), self.like.dtype), [n], 1)
+        return eqx.tree_at(lambda plant: (plant.A, plant.B), self.like, (A * self.radius / _spectral_radius(A), B))
+
+
+def _spectral_radius(A: Array) -> Array:
+    """By Gelfand's formula, since eigenvalues would need LAPACK in every lane."""
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        unit = power / norm(power)
+        return mm(unit, unit), jnp.log(norm(power))
+
+    logs = jax.lax.scan(square, A, length=_SQUARINGS)[1]
+    return jnp.exp(logs @ 0.5 ** jnp.arange(_SQUARINGS, dtype=A.dtype))
 
 
 def example_of(plant: Plant | PlantFamily) -> Plant:

@@ -5,8 +5,9 @@ import importlib.metadata
 import json
 import platform
 import re
+import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +19,22 @@ from ..storage.atomic import PARTIAL, PathLike, to_json, write_text
 from ..storage.locks import LOCK, locking
 from ..version import __version__
 
-FORMAT = 1
+FORMAT = 2  # 1 had no regret in its chunks
 _KIND = "pgac_jax study"
 _MANIFEST = "study.json"
 _CLUTTER = (LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 class StudyFolder:
-    """Chunk `chunks/V/START-STOP.npz` holds trials START … STOP − 1 of controller number V, counted from 1."""
+    """Chunk `chunks/V/START-STOP.npz` holds trials START … STOP − 1 of a controller on a plant.
+
+    V counts the file's controllers from 1, plant by plant. For a user's own method it is a fingerprint.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def missing(self, variant: int, trials: int) -> list[tuple[int, int]]:
+    def missing(self, variant: str, trials: int) -> list[tuple[int, int]]:
         """The ranges of trials that are still to run. A chunk that does not read counts as absent."""
         gaps, reached = [], 0
         for start, stop, _ in self._chunks(variant, trials):
@@ -38,22 +42,24 @@ class StudyFolder:
             reached = max(reached, stop)
         return [(start, stop) for start, stop in [*gaps, (reached, trials)] if start < stop]
 
-    def add(self, variant: int, start: int, stop: int, arrays: Arrays) -> None:
-        folder = self.path / "chunks" / str(variant)
+    def add(self, variant: str, start: int, stop: int, arrays: Arrays) -> None:
+        folder = self.path / "chunks" / variant
         folder.mkdir(parents=True, exist_ok=True)
         write_arrays(folder / f"{start}-{stop}.npz", arrays)
 
-    def collect(self, variant: int, trials: int) -> Arrays:
+    def collect(self, variant: str, trials: int, upgrade: Callable[[Arrays], Arrays]) -> Arrays:
+        """The arrays that every chunk has, once it is upgraded."""
         whole: Arrays = {}
-        for start, stop, arrays in self._chunks(variant, trials):
-            for name, part in arrays.items():
-                if name not in whole:
-                    whole[name] = np.empty((trials, *part.shape[1:]), part.dtype)
-                whole[name][start:stop] = part[: stop - start]
+        for start, stop, stored in self._chunks(variant, trials):
+            arrays = upgrade(stored)
+            whole = whole or {name: np.empty((trials, *part.shape[1:]), part.dtype) for name, part in arrays.items()}
+            whole = {name: array for name, array in whole.items() if name in arrays}
+            for name, array in whole.items():
+                array[start:stop] = arrays[name][: stop - start]
         return whole
 
-    def _chunks(self, variant: int, trials: int) -> Iterator[tuple[int, int, Arrays]]:
-        files = (self.path / "chunks" / str(variant)).glob("*.npz")
+    def _chunks(self, variant: str, trials: int) -> Iterator[tuple[int, int, Arrays]]:
+        files = (self.path / "chunks" / variant).glob("*.npz")
         ranges = [(int(m[1]), int(m[2]), file) for file in files if (m := re.fullmatch(r"(\d+)-(\d+)", file.stem))]
         for start, stop, path in sorted(item for item in ranges if item[0] < trials):
             try:
@@ -66,20 +72,31 @@ class StudyFolder:
 
 
 @contextlib.contextmanager
-def claim(path: PathLike, identity: dict[str, Any], trials: int, names: list[str]) -> Iterator[StudyFolder]:
-    """The folder, locked for this run. One that is foreign or busy raises, and stays as it is."""
+def claim(
+    path: PathLike, identity: dict[str, Any], trials: int, names: list[str], own: dict[str, list[str]]
+) -> Iterator[StudyFolder]:
+    """The folder, locked for this run. One that is foreign or busy raises, and stays as it is.
+
+    `own` has the fingerprints of the user's methods, on each plant.
+    """
     folder = Path(path)
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; give a folder for the results")
     _manifest(folder, identity)
     folder.mkdir(parents=True, exist_ok=True)
     with locking(folder) as locked:
-        used = _manifest(folder, identity).get("versions", [])
+        before = _manifest(folder, identity)
+        used, known = before.get("versions", []), before.get("own", {})
+        for name in own:
+            if known.get(name, own[name]) != own[name]:
+                cause = "its code, its settings or the libraries under it have changed"
+                warnings.warn(f"{name}: {cause}, so the trials of its last run here are not used", stacklevel=2)
         if locked:  # or they might be another run's
             for leftover in folder.rglob(f".*{PARTIAL}"):
                 leftover.unlink(missing_ok=True)
         manifest = {"kind": _KIND, "format": FORMAT, "trials": trials, "names": names, "settings": identity}
-        write_text(folder / _MANIFEST, to_json(manifest | {"versions": used + [versions()] * (versions() not in used)}))
+        manifest |= {"own": known | own, "versions": used + [versions()] * (versions() not in used)}
+        write_text(folder / _MANIFEST, to_json(manifest))
         yield StudyFolder(folder)
 
 
@@ -92,12 +109,14 @@ def _manifest(folder: Path, identity: dict[str, Any]) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / _MANIFEST).read_bytes())
         version = manifest["format"] if manifest["kind"] == _KIND else {}[_KIND]
-        stored = dict(manifest["settings"]) if version == FORMAT else {}
+        stored = dict(manifest["settings"]) if version in (1, FORMAT) else {}
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{folder / _MANIFEST} is damaged or not a study's; choose another folder") from None
-    if version != FORMAT:
-        raise ValueError(f"{folder} has format version {version}, and this release reads {FORMAT}; upgrade pgac_jax")
-    if changed := [key for key in identity if stored.get(key) != identity[key]]:
+    if version not in (1, FORMAT):
+        raise ValueError(
+            f"{folder} has format version {version}, and this release reads 1 and {FORMAT}; upgrade pgac_jax"
+        )
+    if changed := [key for key in identity | stored if stored.get(key) != identity.get(key)]:
         raise ValueError(
             f"{folder} holds a different study (it differs in: {', '.join(changed)}); choose another folder"
         )

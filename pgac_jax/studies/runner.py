@@ -1,9 +1,10 @@
 """Running a study file into a folder, in chunks that survive a crash."""
 
+import dataclasses
 import hashlib
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from ..display.progress import progress_bar
 from ..engine.cluster.group import Group
@@ -13,13 +14,18 @@ from ..engine.monte_carlo import Experiment
 from ..storage.atomic import PathLike
 from ..version import __version__
 from .folder import StudyFolder, claim
-from .results import Row, write_results
+from .own import Method, with_own
+from .results import write_results
 from .study_file import StudyFile, read_study
+from .summary import Row
 
 _CHUNK_SECONDS = 3.0
+_AHEAD = 2  # controllers whose programs compile while an earlier one runs
 
 
-def run_study(study: PathLike, out: PathLike, *, progress: bool = True) -> list[Row]:
+def run_study(
+    study: PathLike, out: PathLike, *, rules: Mapping[str, Method] | None = None, progress: bool = True
+) -> list[Row]:
     """Run a study file into the folder `out`, or continue it there, and return the rows of `summary.csv`.
 
     After `jax.distributed.initialize`, call it in every process. They share the trials, and process 0 writes.
@@ -27,6 +33,8 @@ def run_study(study: PathLike, out: PathLike, *, progress: bool = True) -> list[
     Args:
         study: the study file, in TOML.
         out: the folder for the results; an unfinished run continues there.
+        rules: your own methods by name, which join the file's controllers on every plant. Each is a `Rule` or its
+            class, a `Controller` class with the fields Q and R, or a function from Q and R to either.
         progress: whether a long run shows its progress on standard error.
 
     >>> import pathlib, tempfile
@@ -39,21 +47,24 @@ def run_study(study: PathLike, out: PathLike, *, progress: bool = True) -> list[
     ('default', 8)
     """
     with current_group() as group:
-        return run_in_group(group, study, out, progress)
+        return run_in_group(group, read_study(study), out, rules, progress)
 
 
-def run_in_group(group: Group, study: PathLike, out: PathLike, progress: bool = True) -> list[Row]:
-    spec = read_study(study)
+def run_in_group(
+    group: Group, spec: StudyFile, out: PathLike, rules: Mapping[str, Method] | None, progress: bool = True
+) -> list[Row]:
+    rules = {} if rules is None else rules
+    spec = dataclasses.replace(spec, variants=with_own(spec, rules))
+    sizes = (spec.trials, spec.steps, spec.offline_steps, spec.seed)
     experiments = [
-        Experiment(
-            spec.plant, v.controller, spec.trials, spec.steps, spec.offline_steps, spec.seed, None, spec.record_every
-        )
+        Experiment(v.problem.plant, v.controller, *sizes, None, spec.record_every, v.problem.protocol)
         for v in spec.variants
     ]
     _require_agreement(group, spec)
     if group.index:
         return follow(group, experiments)
-    with claim(out, spec.identity, spec.trials, [variant.name for variant in spec.variants]) as folder:
+    own = {name: [variant.chunks for variant in spec.variants if variant.name == name] for name in rules}
+    with claim(out, spec.identity, spec.trials, [variant.name for variant in spec.variants], own) as folder:
         _lead(group, spec, experiments, folder, progress)
         rows = write_results(spec, experiments, folder)
     dismiss(group, rows)
@@ -61,7 +72,8 @@ def run_in_group(group: Group, study: PathLike, out: PathLike, progress: bool = 
 
 
 def _require_agreement(group: Group, spec: StudyFile) -> None:
-    digest = hashlib.sha256(json.dumps([spec.identity, spec.trials]).encode()).hexdigest()
+    facts = [spec.identity, spec.trials, [variant.chunks for variant in spec.variants]]
+    digest = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
     if group.index:
         group.send(0, json.dumps([__version__, digest]).encode())
         return
@@ -70,16 +82,19 @@ def _require_agreement(group: Group, spec: StudyFile) -> None:
         if release != __version__:
             raise ValueError(f"process {peer} runs pgac_jax {release} and process 0 {__version__}; install the same")
         if theirs != digest:
-            raise ValueError(f"processes 0 and {peer} were given different studies; give each the same file")
+            raise ValueError(f"processes 0 and {peer} were given different studies; give each the same file and rules")
 
 
 def _lead(group: Group, spec: StudyFile, experiments: list[Experiment], folder: StudyFolder, progress: bool) -> None:
-    missing = [folder.missing(number, spec.trials) for number in range(1, len(experiments) + 1)]
+    missing = [folder.missing(variant.chunks, spec.trials) for variant in spec.variants]
+    pending = [index for index, gaps in enumerate(missing) if gaps]
     total = sum(stop - start for gaps in missing for start, stop in gaps)
     with progress_bar("study", total, progress) as advance:
-        for index, (experiment, gaps) in enumerate(zip(experiments, missing, strict=True)):
-            for start, stop in _chunks(experiment, gaps, group.count, advance):
-                folder.add(index + 1, start, stop, run_shared(group, experiments, index, start, stop))
+        for place, index in enumerate(pending):
+            for soon in pending[place : place + 1 + _AHEAD]:
+                experiments[soon].engine  # noqa: B018 - starts its compilation
+            for start, stop in _chunks(experiments[index], missing[index], group.count, advance):
+                folder.add(spec.variants[index].chunks, start, stop, run_shared(group, experiments, index, start, stop))
 
 
 def _chunks(

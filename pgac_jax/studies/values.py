@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..logs.text import blamed, fold, nearest
+from ..logs.text import fold, nearest
 
 
 class Table:
@@ -26,13 +26,16 @@ class Table:
         return key in self.content
 
     def table(self, key: str, keys: Sequence[str]) -> "Table":
-        return Table(self.content.get(key, {}), f"[{key}]", keys)
+        return Table(self.content.get(key, {}), key if self.where else f"[{key}]", keys)
 
     def tables(self, key: str, keys: Sequence[str]) -> list["Table"]:
         """An array of tables. A single table counts as one, and so does none."""
         content = self.content.get(key) or {}
         listed = content if isinstance(content, list) else [content]
         return [Table(item, f"[[{key}]] {number}", keys) for number, item in enumerate(listed, 1)]
+
+    def replaced(self, **values: Any) -> "Table":
+        return Table(self.content | values, self.where, [*self.content, *values])
 
     def integer(self, key: str, minimum: int, default: Any = ...) -> Any:
         def whole(value: Any) -> bool:
@@ -66,17 +69,13 @@ class Table:
                 f"{key} is ragged: its rows have {lengths} entries; give them all the same length"
             ) from None
 
-    def schedule(self, key: str) -> Any:
-        if not isinstance(self.content[key], dict):
-            return self.numbers(key)
-        table = Table(self.content[key], key, ("inverse_sqrt",))
-        with blamed(f"{key}:"):
-            return {"inverse_sqrt": table.numbers("inverse_sqrt")}
+    def number(self, key: str, default: Any = ...) -> float:
+        return float(self._get(key, default, _is_number, "a number, without quotes"))
 
-    def sweep(self, key: str, plain_list: bool) -> tuple[list[Any], bool]:
-        """The values that a setting takes, and whether it is swept."""
+    def sweep(self, key: str, plain_list: bool, keys: Sequence[str]) -> tuple[list[Any], bool]:
+        """The values that a setting takes, and whether it is swept. `keys` are those of a value that is a table."""
         value = self.content[key]
-        if isinstance(value, dict) and "sweep" in Table(value, key, ("sweep", "inverse_sqrt")):
+        if isinstance(value, dict) and "sweep" in Table(value, key, ("sweep", *keys)):
             value = Table(value, key, ("sweep",)).content["sweep"]
         elif not isinstance(value, list) or key in ("probing", "Q", "R"):
             return [value], False

@@ -1,0 +1,44 @@
+"""The league: the study that ships with the package."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ..engine.cluster.launchers import current_group
+from ..storage.atomic import PathLike
+from .own import Method
+from .runner import run_in_group
+from .study_file import StudyFile, load, study_of
+from .summary import Row
+
+FILE = Path(__file__).with_name("league.toml")
+
+
+def run_league(
+    out: PathLike,
+    *,
+    rules: Mapping[str, Method] | None = None,
+    plants: Sequence[str] | None = None,
+    trials: int = 500,
+    steps: int = 500,
+    progress: bool = True,
+) -> list[Row]:
+    """Run every method on every named plant into the folder `out`, and return the rows of `summary.csv`.
+
+    Args:
+        out, rules, progress: as in `run_study`. In a folder that holds the league, only new methods run.
+        plants: some of `PLANT_NAMES`; by default all.
+        trials, steps: of each method on each plant.
+
+    >>> rows = pg.run_league("league", plants=["chained_integrator"], trials=8, steps=20, progress=False)
+    >>> rows[-1]["name"], rows[-1]["regret"] > 0
+    ('reward-biased', True)
+    """
+    with current_group() as group:
+        return run_in_group(group, read_league(plants, trials, steps), out, rules, progress)
+
+
+def read_league(plants: Sequence[str] | None, trials: int, steps: int) -> StudyFile:
+    top = load(FILE)[0].replaced(trials=trials, steps=steps)
+    if plants is not None:
+        top = top.replaced(plant={"name": plants if isinstance(plants, str) else list(plants)})
+    return study_of(top)

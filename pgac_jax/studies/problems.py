@@ -1,0 +1,117 @@
+"""The plants of a study file, each with its weights and its protocol."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..control.settings import numbers
+from ..control.weights import checked_weight
+from ..linalg import inputs
+from ..linalg.solvers import solve_riccati
+from ..logs.text import blamed, fold
+from ..simulation.catalog import PLANT_NAMES, named_plant
+from ..simulation.family import Gaussian, Perturbed, PlantFamily
+from ..simulation.plants import LinearPlant
+from ..simulation.protocol import Protocol
+from .values import Table
+
+_KEYS = ("name", "A", "B", "noise_std", "random", "perturbation", "label", "Q", "R", "protocol")
+_PROTOCOL = ("amplitude", "gain", "start", "reset")
+_MOST_STATES = 1000  # of a random plant, whose size no text in the file bounds
+
+
+class Problem(NamedTuple):
+    label: str
+    plant: LinearPlant | PlantFamily
+    nominal: LinearPlant | None  # before any perturbation; random plants have none
+    Q: np.ndarray
+    R: np.ndarray
+    protocol: Protocol | None
+    identity: dict[str, Any]
+
+
+def read_problems(top: Table) -> list[Problem]:
+    several = isinstance(top.content.get("plant"), list)
+    problems = []
+    for table in top.tables("plant", _KEYS) if several else [top.table("plant", _KEYS)]:
+        names = table.content.get("name")
+        for each in [table.replaced(name=name) for name in names] if isinstance(names, list) and names else [table]:
+            problems.append(_problem(each, top, f"plant {len(problems) + 1}"))
+    return problems
+
+
+def _problem(table: Table, top: Table, unnamed: str) -> Problem:
+    with blamed(f"{table.where}:"):
+        base, weights, label = _base(table)
+        plant, identity = _family(table, base)
+        label = table.text("label", None) or label or unnamed
+    cost = top.table("cost", ("Q", "R"))
+    for name, size in zip("QR", base.B.shape, strict=True):
+        source = table if name in table else cost
+        with blamed(f"{source.where}:" if source is table or table.where == "[plant]" else f"[cost], for {label}:"):
+            weight = np.array(source.numbers(name, weights.get(name, ...)))
+            checked_weight(name, weight)
+            weights[name] = inputs.weight_matrix(name, weight, size)
+    identity = {"plant": identity, "cost": {name: weights[name].tolist() for name in "QR"}}
+    problem = Problem(label, plant, None if "random" in table else base, weights["Q"], weights["R"], None, identity)
+    with blamed(f"the protocol of {label}:"):
+        written = top.table("protocol", _PROTOCOL).content | table.table("protocol", _PROTOCOL).content
+        return _with_protocol(problem, base, Table(written, "protocol", _PROTOCOL)) if written else problem
+
+
+def _base(table: Table) -> tuple[LinearPlant, dict[str, Any], str | None]:
+    """A plant of the right sizes, and any weights and label that come with it."""
+    noise_std = table.numbers("noise_std", 1.0)
+    if ("name" in table) + ("A" in table or "B" in table) + ("random" in table) > 1:
+        raise ValueError("give either name, or A and B, or random")
+    if "name" in table:
+        plant, Q, R = named_plant(name := table.choice("name", PLANT_NAMES), noise_std)
+        return plant, {"Q": Q, "R": R}, name
+    if "random" in table:
+        random = table.table("random", ("states", "inputs", "radius"))
+        n, m = random.integer("states", 1), random.integer("inputs", 1)
+        if max(n, m) > _MOST_STATES:
+            raise ValueError(f"a random plant may have {_MOST_STATES:,} states and inputs at most")
+        return LinearPlant(np.zeros((n, n)), np.zeros((n, m)), noise_std), {"Q": 1.0, "R": 1.0}, f"random {n}x{m}"
+    return LinearPlant(table.numbers("A"), table.numbers("B"), noise_std), {}, None
+
+
+def _family(table: Table, base: LinearPlant) -> tuple[LinearPlant | PlantFamily, dict[str, Any]]:
+    identity = {name: np.asarray(getattr(base, name)).tolist() for name in ("A", "B", "noise_std")}
+    if "random" in table:
+        if "perturbation" in table:
+            raise ValueError("perturbation needs a plant to perturb: a name, or A and B")
+        radius = table.table("random", ("states", "inputs", "radius")).number("radius", 1.1)
+        identity = {"random": [*base.B.shape, radius], "noise_std": identity["noise_std"]}
+        return PlantFamily(Gaussian(base, numbers("radius", radius))), identity
+    if "perturbation" in table:
+        share = table.number("perturbation")
+        return PlantFamily(Perturbed(base, numbers("perturbation", share))), identity | {"perturbation": share}
+    return base, identity
+
+
+def _with_protocol(problem: Problem, base: LinearPlant, table: Table) -> Problem:
+    settings = {"amplitude": table.numbers("amplitude", 1.0), "start": table.numbers("start", 0.0)}
+    settings["reset"] = "reset" in table and table.boolean("reset")
+    written, gain = _gain(problem, table) if "gain" in table else (None, None)
+    protocol = Protocol(gain=gain, **settings)
+    protocol.check(*base.B.shape)
+    # The gain counts as it is written, since a solved one could differ in its last digit between machines.
+    return problem._replace(protocol=protocol, identity=problem.identity | {"protocol": settings | {"gain": written}})
+
+
+def _gain(problem: Problem, table: Table) -> tuple[Any, Any]:
+    """The warm-up's gain as it is written, and as a matrix."""
+    written = table.content["gain"]
+    if not isinstance(written, str | dict):
+        return (table.numbers("gain"),) * 2
+    if isinstance(written, str) and fold(written) != "optimal":
+        raise ValueError(f'gain must be a matrix, "optimal" or {{ Q = ..., R = ... }}, but is {written!r}')
+    if problem.nominal is None:
+        raise ValueError("random plants share no optimal gain; leave gain out, or give a matrix")
+    weights = Table({} if isinstance(written, str) else written, "gain", ("Q", "R"))
+    Q, R = weights.numbers("Q", problem.Q), weights.numbers("R", problem.R)
+    found = solve_riccati(problem.nominal.A, problem.nominal.B, np.array(Q), np.array(R))
+    if not found.ok:
+        raise ValueError(f"there is no optimal gain: {found.message}")
+    return {"Q": Q, "R": R}, found.K
