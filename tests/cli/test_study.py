@@ -81,7 +81,8 @@ def test_a_folder_of_format_1_opens_without_running_a_trial(tmp_path, monkeypatc
     shutil.copytree(FORMAT_1 / "folder", tmp_path / "out")
     monkeypatch.delattr("pgac_jax.studies.runner.run_shared")
     run(tmp_path / "out")
-    assert (tmp_path / "out/summary.csv").read_text() == (FORMAT_1 / "folder/summary.csv").read_text()
+    new, old = ((folder / "summary.csv").read_text().splitlines() for folder in (tmp_path / "out", FORMAT_1 / "folder"))
+    assert all(line.startswith(f"{before},") for line, before in zip(new, old, strict=True))
 
 
 @pytest.fixture(scope="module")
