@@ -16,8 +16,8 @@ from pgac_jax.studies.study_file import read_study
 from pgac_jax.studies.summary import summary_table
 from tests.helpers import ROOT, scipy_lqr
 
-FORMAT_1 = ROOT / "tests/release/format_1"
-OLD = (FORMAT_1 / "study.toml").read_text()
+FORMAT_1 = ROOT / "tests/release/format_1/with_curves"
+OLD = (FORMAT_1.parent / "study.toml").read_text()
 A, B, Q, R = np.array([[0.9, 0.3], [0, 1.01]]), np.array([[0.0], [1.0]]), np.diag([1.0, 2.0]), np.array([[0.1]])
 MANY = """
 offline_steps = 0
@@ -128,10 +128,10 @@ def test_several_plants_give_the_rows_of_each_alone(tmp_path):
 
 def test_a_folder_of_format_1_continues_and_reports_the_plain_regret(tmp_path):
     shutil.copytree(FORMAT_1 / "folder", tmp_path / "old")
-    more = OLD.replace("trials = 20", "trials = 50")
+    more = (FORMAT_1 / "study.toml").read_text().replace("trials = 20", "trials = 50")
     mixed, fresh = run(tmp_path / "old", more), run(tmp_path / "new", more)
     old, new = (np.load(tmp_path / f"{name}/trials/1.npz") for name in ("old", "new"))
-    np.testing.assert_allclose(old["regret"], new["regret"], rtol=1e-8)
+    np.testing.assert_allclose(old["regret_curve"], new["regret_curve"], rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(old["regret"], 50 * (old["mean_cost"] - np.trace(scipy_lqr(A, B, Q, R)[0])))
     assert (mixed[0]["regret_estimator"], fresh[0]["regret_estimator"]) == ("plain", "quiet")
     assert mixed[0]["regret"] == pytest.approx(new["regret"].mean()) and "quiet_regret" not in old
