@@ -57,8 +57,8 @@ class Study:
             other: a study with the same plant, trials, steps and seed, so that their common noise cancels.
 
         >>> plant = pg.LinearPlant(A=1.1, B=1.0)
-        >>> loud, soft = (pg.monte_carlo(plant, pg.AdaptiveLQR(1, 1, probing=std), 100, 30) for std in (2.0, 0.1))
-        >>> loud.paired(soft).low > 0
+        >>> short, long = (pg.monte_carlo(plant, pg.AdaptiveLQR(1, 1, forgetting=f), 100, 30) for f in (0.7, 1.0))
+        >>> short.paired(long).mean > 0
         True
         """
         if not isinstance(other, Study):

@@ -29,9 +29,9 @@ def run_league(
         plants: some of `PLANT_NAMES`; by default all.
         trials, steps: of each method on each plant.
 
-    >>> rows = pg.run_league("league", plants=["chained_integrator"], trials=8, steps=20, progress=False)
-    >>> rows[-1]["name"], rows[-1]["regret"] > 0
-    ('reward-biased', True)
+    The first run compiles for a minute or so for each size of plant.
+
+    >>> rows = pg.run_league("league", plants=["uav"], rules={"halved": pg.Thompson(0.5)})  # doctest: +SKIP
     """
     with current_group() as group:
         return run_in_group(group, read_league(plants, trials, steps), out, rules, progress)

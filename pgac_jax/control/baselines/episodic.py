@@ -41,7 +41,7 @@ class Episodic(Rule):
         return estimate.solve().K
 
     def init(self, gain: Array) -> Episode:
-        return Episode(jnp.array(-jnp.inf, gain.dtype), jnp.array(-self.shortest))
+        return Episode(jnp.array(jnp.finfo(gain.dtype).min), jnp.array(-self.shortest))
 
     def update(self, estimate: Estimate, gain: Array, state: Episode) -> tuple[Array, Episode]:
         # Without the evaluation of the gain, which would otherwise be computed in every step
@@ -51,7 +51,7 @@ class Episodic(Rule):
         due = ~(abs(now.log_volume - state.log_volume) < math.log(2)) & (now.count - state.count >= self.shortest)
         designed = redone(due, _designed, (*known, now.count), jnp.zeros_like(gain))
         gain = jnp.where(due & jnp.isfinite(designed).all(), designed, gain)
-        return gain, jax.tree.map(lambda new, old: jnp.where(due, new, old), now, state)
+        return gain, jax.tree.map(lambda new, old: jnp.where(due, jnp.nan_to_num(new), old), now, state)
 
 
 def _designed(rule: Episodic, model: Equation, gain: Array, evidence: Evidence, count: Array) -> Array:
