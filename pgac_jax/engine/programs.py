@@ -4,6 +4,7 @@ import collections
 import functools
 import hashlib
 import re
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -38,6 +39,7 @@ class Program(NamedTuple):
 
 
 _IN_MEMORY: "collections.OrderedDict[Any, Program]" = collections.OrderedDict()
+_THREAD = threading.local()
 
 
 def program(
@@ -88,8 +90,11 @@ def _fetch(
     may_deadlock = _BATCHED_LAPACK.search(lowered.as_text()) is not None
 
     def compile_and_store() -> jax.stages.Compiled:
+        _watch_jax_cache()
+        _THREAD.reloaded = False
         compiled = lowered.compile(options)
-        if entry:
+        # One that came from JAX's own cache is serialised without its kernels, and would fail only when it runs.
+        if entry and not _THREAD.reloaded:
             cache.store(entry, compiled, may_deadlock)
         return compiled
 
@@ -112,6 +117,15 @@ def _in_words(value: Any) -> str | None:
         parts = [_in_words(item) for item in value]
         return None if None in parts else repr(parts)
     return repr(value) if value is None or type(value) in (bool, int, float, str) else None
+
+
+@functools.cache
+def _watch_jax_cache() -> None:
+    def note(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _THREAD.reloaded = True
+
+    jax.monitoring.register_event_listener(note)
 
 
 @functools.cache
