@@ -7,6 +7,7 @@ import scipy.signal
 
 decimal.setcontext(decimal.Context(prec=150, Emax=10**6, Emin=-(10**6)))
 TINY = decimal.Decimal(10) ** -90
+SHIFT = decimal.Decimal("1.2345")  # of the Cayley transform; with so many digits, any will do that is no pole
 
 
 def exact(M):
@@ -63,6 +64,27 @@ def policy(K, A, B, Q, R):
     return P, (2 * R @ K @ Sigma + B.T @ in_A, in_A, in_A @ K.T, Sigma, K @ Sigma @ K.T)
 
 
+def continuous_lyapunov(A, Q):
+    """A X + X Aᵀ + Q = 0, or None unless A is stable."""
+    eye = exact(np.eye(len(A)))
+    N = solve(SHIFT * eye - A, eye)
+    return lyapunov(2 * SHIFT * N - eye, 2 * SHIFT * N @ Q @ N.T)
+
+
+def continuous_riccati(A, B, Q, R):
+    """P, K and the gradients of tr P in A, B, Q and R; or None."""
+    eye = exact(np.eye(len(A)))
+    N = solve(SHIFT * eye - A, eye)
+    M, NB = (2 * SHIFT).sqrt() * N, N @ B
+    G, S, H = (2 * SHIFT).sqrt() * NB, M.T @ Q @ NB, R + NB.T @ Q @ NB
+    found = riccati(2 * SHIFT * N - eye - G @ solve(H, S.T), G, M.T @ Q @ M - S @ solve(H, S.T), H)
+    if found is None:
+        return None
+    P, K = found[0], -solve(R, B.T @ found[0])
+    Sigma = continuous_lyapunov(A + B @ K, eye)
+    return P, K, (2 * P @ Sigma, 2 * P @ Sigma @ K.T, Sigma, K @ Sigma @ K.T)
+
+
 def error(value, right):
     size = (right * right).sum().sqrt()
     return float(((exact(value) - right) ** 2).sum().sqrt() / (size or 1)) if np.isfinite(value).all() else np.inf
@@ -97,3 +119,19 @@ def hard_plant(family, n, rng):
     unit = 10 ** rng.uniform(-4, 4, n)
     A *= (1 - 10 ** -rng.uniform(0.3, 6)) / abs(np.linalg.eigvals(A)).max()
     return unit[:, None] * A / unit, unit[:, None] * rng.normal(size=(n, 1)), rng.normal(size=(2, n)) / unit
+
+
+def hard_continuous_plant(family, n, rng):
+    """A, B with one input, and C, with time in anything from microseconds to hours."""
+    rate, B, C = 10 ** rng.uniform(-4, 6), np.eye(n, 1), np.eye(1, n, n - 1)
+    if "filter" in family:
+        A, B, C, _ = scipy.signal.tf2ss(*scipy.signal.butter(n, max(rate, 0.01), analog=True))
+        return (A, rng.normal(size=(n, 1)), np.eye(n)) if family == "filter, dense input" else (A, B, C)
+    if family == "integrators":
+        return rate * np.eye(n, k=-1), rate * B, C
+    if family == "undamped":
+        frequencies = 10 ** rng.uniform(-1, 1, n // 2)
+        return rate * companion([*(1j * frequencies), *(-1j * frequencies), *np.zeros(n % 2)]), rate * B, C
+    V, poles = rng.normal(size=(n, n)), -np.geomspace(1, 10 ** rng.uniform(2, 9), n)
+    poles *= rng.choice([-1, 1], n) if family == "stiff, unstable" else 1
+    return rate * V * poles @ np.linalg.inv(V), rate * rng.normal(size=(n, 1)), np.eye(n)

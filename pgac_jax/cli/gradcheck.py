@@ -10,14 +10,16 @@ import typer
 from ..display.progress import progress_bar
 from ..display.tables import table
 from ..simulation.catalog import PLANT_NAMES, named_plant, random_plant
+from ..simulation.plants import LinearPlant
 from ..studies.study_file import read_problem
 from ..verification import gradient_check
+from ..verification.hard_plants import HARD_PLANTS, hard_plant
 
 
 def gradcheck(
     plants: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[PLANT]...", help=f"A study file, or one of {', '.join(PLANT_NAMES)}."),
+        typer.Argument(metavar="[PLANT]...", help=f"A study file, or one of {', '.join(PLANT_NAMES + HARD_PLANTS)}."),
     ] = None,
     random: Annotated[int, typer.Option(min=0, metavar="N", help="How many random plants to add.")] = 0,
     states: Annotated[int, typer.Option(min=1, max=50, metavar="N", help="The states of a random plant.")] = 4,
@@ -28,11 +30,12 @@ def gradcheck(
 ) -> None:
     """Check closed-form gradients against autodiff and central differences.
 
-    With no plant, it checks boeing747, uav and two random plants. It exits with 1 on a mismatch.
+    With no plant, it checks boeing747, uav and two random plants, and the built-in gradients on three hard plants too.
+    It exits with 1 on a mismatch, or if the references disagree among themselves.
     """
     if not plants and not random:
-        plants, random = ["boeing747", "uav"], 2
-    problems = {name: read_problem(name) if Path(name).suffix else named_plant(name) for name in plants or []}
+        plants, random = ["boeing747", "uav", *(() if gradient else HARD_PLANTS)], 2
+    problems = {name: _problem(name) for name in plants or []}
     problems |= {f"random {k + 1}": random_plant(states, inputs, seed + k) for k in range(random)}
     own: dict[str, Any] = {"gradient": _function("--gradient", gradient), "cost": _function("--cost", cost)}
 
@@ -41,12 +44,25 @@ def gradcheck(
         for name, (plant, Q, R) in problems.items():
             checks[name] = gradient_check.gradcheck(plant.A, plant.B, Q, R, seed=seed, **own)
             advance(1)
-    rows = [[name, *row] for name, check in checks.items() for row in check._rows()]
+    rows = [[name, *row] for name, check in checks.items() for row in gradient_check.table_rows(check)]
     rows.append(["tolerance", "", *(f"{value:.1e}" for value in next(iter(checks.values())).tolerances.values()), ""])
     print("Relative error of each gradient, against three references\n")
     print(table(["plant", "gradient", *gradient_check.REFERENCES, "verdict"], rows, labels=2))
-    if not all(check.ok for check in checks.values()):
+    if any(gradient_check.MISMATCH in check.verdicts.values() for check in checks.values()):
         raise ValueError("a gradient does not match its references")
+    if undecided := [name for name, check in checks.items() if not check.ok]:
+        raise ValueError(
+            f"the references disagree among themselves on {', '.join(undecided)}, so they cannot judge the gradient "
+            "there; try another --seed, or a better-conditioned realisation"
+        )
+
+
+def _problem(name: str) -> tuple[LinearPlant, Any, Any]:
+    if Path(name).suffix:
+        return read_problem(name)
+    if name not in PLANT_NAMES + HARD_PLANTS:
+        raise ValueError(f"there is no plant named {name!r}; choose from {', '.join(PLANT_NAMES + HARD_PLANTS)}")
+    return hard_plant(name) if name in HARD_PLANTS else named_plant(name)
 
 
 def _function(flag: str, place: str | None) -> Callable[..., Any] | None:

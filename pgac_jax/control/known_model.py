@@ -62,7 +62,7 @@ def optimize_gain(
     """
     K, A, B, Q, R = inputs.floats(K=K, A=A, B=B, Q=Q, R=R)
     problem = (K, A, B, Q, R, as_rule(rule))
-    optimize = partial(_optimize, *problem, inputs.whole_number("steps", steps, 0), safeguard)
+    optimize = partial(_optimize, steps=inputs.whole_number("steps", steps, 0), guarded=safeguard)
     result = with_least_effort(optimize, lambda result: is_inaccurate(result.status), problem)
     if inputs.is_concrete(result) and not np.isfinite(first := np.asarray(result.costs)[0]):
         for name, matrix in {"K": K, "A": A, "B": B, "Q": Q, "R": R}.items():

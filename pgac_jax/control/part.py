@@ -223,8 +223,8 @@ def started(part: Part[S], batch: Batch, gain: Array | None, scope: Scope, key: 
     if key is not None:
         inputs.require_key(key)
 
-    def start(thorough: bool) -> tuple[S, Array]:
-        return _start(part, batch, gain, key, scope._replace(thorough=thorough))
+    def start(*arguments: Any, thorough: bool) -> tuple[S, Array]:
+        return _start(*arguments, scope._replace(thorough=thorough))
 
     state, status = with_least_effort(start, lambda found: is_inaccurate(found[1]), (part, batch, gain, key))
     if inputs.is_concrete(status):

@@ -47,6 +47,11 @@ class Basis(NamedTuple):
     def given_weight(self, P: Array) -> Array:
         return congruence(self.L, P)
 
+    def given_exactly(self, P: Twofold, K: Twofold) -> tuple[Array, Array]:
+        """A cost-to-go and a gain, rounded only once they are back."""
+        n, back = len(self.L), twofold.product(twofold.join([P, K], 0), self.L.T)
+        return twofold.product(self.L, back.map(lambda M: M[:n])).high, back.high[n:]
+
     def local_covariance(self, W: Array) -> Array:
         return congruence(T(self.L), W)
 
@@ -66,6 +71,9 @@ class GivenBasis(NamedTuple):
 
     def unchanged(self, value: Any) -> Any:
         return value
+
+    def given_exactly(self, P: Twofold, K: Twofold) -> tuple[Array, Array]:
+        return P.high, K.high
 
     local_model = local_gain = given_gain = given_weight = unchanged
     local_covariance = given_covariance = given_gradient = unchanged

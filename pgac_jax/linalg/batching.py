@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from . import loops
@@ -102,33 +101,16 @@ def map_tiles(function: Callable[..., Tree], arguments: tuple[PyTree, ...], widt
 def batch_rule(batched: Callable[..., Tree], shares: bool = False) -> Callable[..., tuple[Tree, PyTree]]:
     """The rule of a `custom_vmap`, from a function whose arguments all have the batch on their first axis.
 
-    With `shares`, only some have it, and a first argument says which. A batch that is sharded over devices
-    stays so: each device takes its own members.
+    With `shares`, only some have it, and a first argument says which.
     """
 
-    def rule(_size: int, flags: list[PyTree], *arguments: PyTree) -> tuple[Tree, PyTree]:
+    def rule(size: int, flags: list[PyTree], *arguments: PyTree) -> tuple[Tree, PyTree]:
         has_axis = tuple(flags)
 
-        def members(arguments: tuple[PyTree, ...]) -> list[Array]:
-            return jax.tree.leaves(jax.tree.map(lambda M, has: M if has else None, arguments, has_axis))
+        def spread(M: Array, has: bool) -> Array:
+            return M if has else jnp.broadcast_to(M, (size, *M.shape))
 
-        def whole(*arguments: PyTree) -> Tree:
-            if shares:
-                return batched(has_axis, *arguments)
-            size = len(members(arguments)[0])
-            return batched(
-                *jax.tree.map(lambda M, has: M if has else jnp.broadcast_to(M, (size, *M.shape)), arguments, has_axis)
-            )
-
-        shardings = (jax.typeof(M).sharding for M in members(arguments))
-        if sharding := next((each for each in shardings if len(each.spec) and each.spec[0]), None):
-            split, shared = PartitionSpec(sharding.spec[0]), PartitionSpec()
-            specs = jax.tree.map(lambda has: split if has else shared, has_axis)
-            results = jax.shard_map(whole, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False)(
-                *arguments
-            )
-        else:
-            results = whole(*arguments)
+        results = batched(has_axis, *arguments) if shares else batched(*jax.tree.map(spread, arguments, has_axis))
         return results, jax.tree.map(lambda _: True, results)
 
     return rule

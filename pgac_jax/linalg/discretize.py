@@ -9,6 +9,7 @@ from . import inputs, loops
 from .continuous import balance
 from .inputs import Numbers
 from .kernels import mm, outer, power_of_two
+from .sharding import on_any_mesh
 
 _MOST_HALVINGS = 64
 _TERMS = 14  # of the exponential's series, which is then exact to rounding at a norm of ¼
@@ -35,7 +36,7 @@ def discretize(A: Numbers, B: Numbers, dt: Numbers) -> tuple[Array, Array]:
         raise ValueError(f"dt must be positive and finite, but got {dt}")
     inputs.require_finite("A", a)
     inputs.require_finite("B", b)
-    return _discretize(a, b, step)
+    return on_any_mesh(_discretize, a, b, step)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """Compiling the thorough solvers only when a problem asks for them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -8,19 +9,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .inputs import is_concrete
+from .sharding import on_any_mesh
 from .status import Status
 
 Result = TypeVar("Result")
 
 
-def with_least_effort(compute: Callable[[bool], Result], doubtful: Callable[[Result], ArrayLike], on: PyTree) -> Result:
-    """`compute(thorough=False)` if the numbers in `on` can be read now and leave no doubt, else `compute(True)`."""
+def with_least_effort(compute: Callable[..., Result], doubtful: Callable[[Result], ArrayLike], on: tuple) -> Result:
+    """`compute(*on, thorough=False)` if those numbers can be read now and leave no doubt, else with `True`."""
     if _is_eager(on):
-        result = compute(False)
+        result = on_any_mesh(partial(compute, thorough=False), *on)
         doubt = doubtful(result)
         if is_concrete(doubt) and not np.any(doubt):
             return result
-    return compute(True)
+    return on_any_mesh(partial(compute, thorough=True), *on)
 
 
 def is_inaccurate(status: Array) -> Array | np.ndarray:

@@ -148,8 +148,8 @@ def broadcasting(function: Function) -> Function:
     """Let a lane's scalars broadcast against its matrices, whatever the caller's own setting."""
 
     @functools.wraps(function)
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
         with jax.numpy_rank_promotion("allow"):
-            return function(*arguments)
+            return function(*arguments, **keywords)
 
     return cast(Function, wrapped)

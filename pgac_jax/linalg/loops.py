@@ -54,7 +54,7 @@ def widening(sample: Callable[[], PyTree]) -> Callable[[Tree], Tree]:
         return lambda tree: tree
     leaves = (jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(sample()))
     true = functools.reduce(jnp.logical_and, (jnp.ones_like(leaf, bool).all() for leaf in leaves))
-    return lambda tree: jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)
+    return lambda tree: jax.tree.map(lambda leaf: lax.select(true, leaf, leaf), tree)
 
 
 def is_key(leaf: Any) -> bool:

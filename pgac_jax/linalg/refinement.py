@@ -43,8 +43,11 @@ class ExactModel(NamedTuple):
 
     @property
     def rounded(self) -> Equation:
-        M, W, n = self.dynamics.high, self.weight.high, len(self.dynamics.high)
-        return Equation(M[:, :n], M[:, n:], W[:n, :n], W[n:, n:], W[:n, n:])
+        return _blocks(self.dynamics.high, self.weight.high)
+
+    @property
+    def low(self) -> Equation:
+        return _blocks(self.dynamics.low, self.weight.low)
 
     def local(self, L: Array, K: Twofold) -> tuple["ExactModel", Twofold]:
         """The model and a gain in the coordinates Lᵀx."""
@@ -65,6 +68,11 @@ class ExactModel(NamedTuple):
         return G, both.map(lambda M: M[:n]), both.map(lambda M: M[n:])
 
 
+def _blocks(M: Array, W: Array) -> Equation:
+    n = len(M)
+    return Equation(M[:, :n], M[:, n:], W[:n, :n], W[n:, n:], W[:n, n:])
+
+
 class _Iterate(NamedTuple):
     P: Twofold
     K: Twofold
@@ -83,9 +91,7 @@ def refine(given: ExactModel, K: Twofold, L: Array, method: Method, optimise: bo
     model, eps = exact.rounded, epsilon(L)
     found = _correct(exact, K, basis, status, method, optimise)
     P, K = found.P.high, found.K.high
-
-    back = twofold.product(twofold.join([found.P, found.K], 0), L.T)
-    P_given, K_given = twofold.product(L, back.map(lambda M: M[: len(L)])).high, back.high[len(L) :]
+    P_given, K_given = basis.given_exactly(found.P, found.K)
 
     F, eye = model.closed_loop(K), jnp.eye(len(L), dtype=L.dtype)
     gramians, Sigma = doubling(T(F), eye, eye), doubling(F, basis.local_covariance(eye)).X

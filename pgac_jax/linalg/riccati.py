@@ -44,7 +44,8 @@ def riccati(
     model = model._replace(R=jnp.where(found.status == Status.OK, model.R, identity(model.R)))
     local_P, local_K = _solved(model, local.P, local.K)
     P, K = anchored((found.P, found.K), (basis.given_weight(local_P), basis.given_gain(local_K)))
-    return found._replace(P=P, K=basis.given_gain(_filter_gain(model, local_P)) if filtering else K)
+    K = basis.given_gain(_filter_gain(model, local_P)) if filtering else K
+    return found._replace(P=P, K=K, local=local)
 
 
 def _filter_gain(model: Equation, P: Array) -> Array:

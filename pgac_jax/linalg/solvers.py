@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from . import inputs, twofold
 from .accuracy import tolerances
-from .continuous import by_cayley
+from .continuous import by_cayley, continuous_residual
 from .effort import is_inaccurate, with_least_effort
 from .equation import Equation, checked_equation
 from .inputs import Numbers
@@ -60,8 +60,8 @@ def solve_lyapunov(
     if max_iterations is not None:
         max_iterations = inputs.whole_number("max_iterations", max_iterations, 1)
     matrices = inputs.floats(A=A, Q=Q)
-    solve = partial(_solve_lyapunov, *matrices, _limited(method, max_iterations), inputs.flag("continuous", continuous))
-    return with_least_effort(solve, _is_doubtful, matrices)
+    options = {"method": _limited(method, max_iterations), "continuous": inputs.flag("continuous", continuous)}
+    return with_least_effort(partial(_solve_lyapunov, **options), _is_doubtful, tuple(matrices))
 
 
 def solve_riccati(
@@ -96,8 +96,8 @@ def solve_riccati(
     factor = None if discount is None else inputs.real_array("discount", discount).astype(matrices[0].dtype)
     if factor is not None and (factor.ndim or (inputs.is_concrete(factor) and not 0 < factor <= 1)):
         raise ValueError(f"discount must be one number above 0 and at most 1, but got {discount}")
-    solve = partial(_solve_riccati, *matrices, factor, inputs.flag("continuous", continuous))
-    found = with_least_effort(solve, _is_doubtful, (matrices, factor))
+    solve = partial(_solve_riccati, continuous=inputs.flag("continuous", continuous))
+    found = with_least_effort(solve, _is_doubtful, (*matrices, factor))
     return _diagnosed(found, matrices[0], matrices[1], continuous) if discount is None else found
 
 
@@ -121,7 +121,7 @@ def solve_kalman(A: Numbers, C: Numbers, W: Numbers, V: Numbers, *, continuous: 
     a = inputs.square("A", a)
     c = inputs.output_matrix(c, len(a))
     w, v = inputs.weight_matrix("W", w, len(a)), inputs.weight_matrix("V", v, len(c))
-    solve = partial(_solve_kalman, a, c, w, v, inputs.flag("continuous", continuous))
+    solve = partial(_solve_kalman, continuous=inputs.flag("continuous", continuous))
     return _diagnosed(with_least_effort(solve, _is_doubtful, (a, c, w, v)), a.T, c.T, continuous)
 
 
@@ -149,9 +149,9 @@ def _solve_lyapunov(A: Array, Q: Array, method: Method, continuous: bool, thorou
     A = inputs.square("A", A)
     Q = inputs.weight_matrix("Q", Q, A.shape[0])
 
-    def discrete(model: Equation) -> Solution:
+    def discrete(model: Equation, low: Equation | None = None) -> Solution:
         effort = {"tolerance": tolerances(A).plain, "thorough": thorough}
-        return cost_to_go(model, T(model.B), **effort, method=method, covariance=False)._replace(local=None)
+        return cost_to_go(model, T(model.B), **effort, method=method, covariance=False, low=low)
 
     model = Equation.without_input(T(A), Q)
     found = by_cayley(model, discrete) if continuous else discrete(model)
@@ -184,8 +184,7 @@ def _stabilising(
     discrete = partial(riccati, tolerance=tolerances(model.A).plain, thorough=thorough)
     if continuous:
         found = by_cayley(model, discrete, low)
-        change = mm(found.P, model.closed_loop(found.K))
-        residual = model.stage_weight(found.K) + change + T(change)
+        residual = continuous_residual(model, found.P, found.K)
     else:
         found = discrete(model, low=low, filtering=filtering)
         residual = model.residual(found.P, mm(found.K, model.A) if filtering else found.K)

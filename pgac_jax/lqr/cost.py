@@ -26,31 +26,67 @@ def lqr_cost(K: Numbers, A: Numbers, B: Numbers, Q: Numbers, R: Numbers) -> Arra
     """C(K) = tr P, where P = Q + KᵀRK + FᵀPF and F = A + B K; +∞ unless F is stable.
 
     This is the average stage cost of u = K x under unit noise. It is differentiable in every argument.
+    It is NaN where this precision cannot give it accurately.
+
+    Args:
+        K: the gain of u = K x.
+        A, B, Q, R: the plant and the weights.
+
+    >>> print(pg.lqr_cost(K=-2.0, A=2.0, B=1.0, Q=1.0, R=1.0))
+    5.0
     """
     return _quantity("cost", *inputs.floats(K=K, A=A, B=B, Q=Q, R=R))
 
 
 def lqr_gradient(K: Numbers, A: Numbers, B: Numbers, Q: Numbers, R: Numbers) -> Array:
-    """∇C(K) = 2 (R K + BᵀPF) Σ, where Σ = I + FΣFᵀ; NaN unless F is stable."""
+    """∇C(K) = 2 (R K + BᵀPF) Σ, where Σ = I + FΣFᵀ; NaN unless F is stable.
+
+    Args:
+        K: the gain of u = K x.
+        A, B, Q, R: the plant and the weights.
+
+    >>> print(pg.lqr_gradient(K=-2.0, A=2.0, B=1.0, Q=1.0, R=1.0))
+    [[-4.]]
+    """
     return _quantity("gradient", *inputs.floats(K=K, A=A, B=B, Q=Q, R=R))
 
 
 def regularized_cost(
     K: Numbers, A: Numbers, B: Numbers, Q: Numbers, R: Numbers, Phi: Numbers, regularization: Numbers
 ) -> Array:
-    """`lqr_cost` with the weight blkdiag(R, Q) + λ Φ⁻¹ on [u; x], where Φ is the covariance of [u; x]."""
+    """`lqr_cost` with the weight blkdiag(R, Q) + λ Φ⁻¹ on [u; x].
+
+    Args:
+        K: the gain of u = K x.
+        A, B, Q, R: the plant and the weights.
+        Phi: Φ, the covariance of [u; x].
+        regularization: λ.
+
+    >>> print(pg.regularized_cost(-2.0, 2.0, 1.0, 1.0, 1.0, Phi=np.eye(2), regularization=0.5))
+    7.5
+    """
     return _quantity("cost", *inputs.floats(K=K, A=A, B=B, Q=Q, R=R, Phi=Phi, regularization=regularization))
 
 
 def regularized_gradient(
     K: Numbers, A: Numbers, B: Numbers, Q: Numbers, R: Numbers, Phi: Numbers, regularization: Numbers
 ) -> Array:
-    """The gradient of `regularized_cost` in K; NaN unless A + B K is stable."""
+    """The gradient of `regularized_cost` in K; NaN unless A + B K is stable.
+
+    Args:
+        K: the gain of u = K x.
+        A, B, Q, R: the plant and the weights.
+        Phi: Φ, the covariance of [u; x].
+        regularization: λ.
+
+    >>> print(pg.regularized_gradient(-2.0, 2.0, 1.0, 1.0, 1.0, Phi=np.eye(2), regularization=0.5))
+    [[-6.]]
+    """
     return _quantity("gradient", *inputs.floats(K=K, A=A, B=B, Q=Q, R=R, Phi=Phi, regularization=regularization))
 
 
 def _quantity(name: str, *matrices: Array) -> Array:
-    return with_least_effort(partial(_compute, name, matrices), is_doubtful, matrices)[0]
+    return with_least_effort(partial(_compute, name), is_doubtful, (matrices,))[0]
 
 
 @partial(jax.jit, static_argnums=(0, 2))

@@ -23,19 +23,47 @@ from .cost import checked_quantity, is_doubtful
 def covariance_cost(
     V: Numbers, Phi: Numbers, X1: Numbers, Q: Numbers, R: Numbers, regularization: Numbers = 0.0
 ) -> Array:
-    """J(V; λ) = tr((Q + VᵀHV) Σ), with H = ŪᵀRŪ + λ Φ and the closed loop X̄₁ V; +∞ unless that is stable."""
+    """J(V; λ) = tr((Q + VᵀHV) Σ), with H = ŪᵀRŪ + λ Φ and the closed loop X̄₁ V; +∞ unless that is stable.
+
+    Args:
+        V: Φ⁻¹ [K; I].
+        Phi, X1: Φ and X̄₁.
+        Q, R: the weights.
+        regularization: λ.
+
+    >>> print(pg.covariance_cost(V=[-2.0, 1.0], Phi=np.eye(2), X1=[[1.0, 2.0]], Q=1.0, R=1.0))
+    5.0
+    """
     return _quantity("cost", *inputs.floats(V=V, Phi=Phi, X1=X1, Q=Q, R=R, regularization=regularization))
 
 
 def covariance_gradient(
     V: Numbers, Phi: Numbers, X1: Numbers, Q: Numbers, R: Numbers, regularization: Numbers = 0.0
 ) -> Array:
-    """∇J = 2 (H + X̄₁ᵀ P X̄₁) V Σ, before projection; NaN unless X̄₁ V is stable."""
+    """∇J = 2 (H + X̄₁ᵀ P X̄₁) V Σ, before projection; NaN unless X̄₁ V is stable.
+
+    Args:
+        V: Φ⁻¹ [K; I].
+        Phi, X1: Φ and X̄₁.
+        Q, R: the weights.
+        regularization: λ.
+
+    >>> pg.covariance_gradient(V=[-2.0, 1.0], Phi=np.eye(2), X1=[[1.0, 2.0]], Q=1.0, R=1.0).tolist()
+    [[-4.0], [0.0]]
+    """
     return _quantity("gradient", *inputs.floats(V=V, Phi=Phi, X1=X1, Q=Q, R=R, regularization=regularization))
 
 
 def covariance_projection(Phi: Numbers, states: int) -> Array:
-    """Π = I − X̄₀† X̄₀, which keeps a step on the constraint X̄₀ V = I. X̄₀ is the last `states` rows of Φ."""
+    """Π = I − X̄₀† X̄₀, which keeps a step on the constraint X̄₀ V = I.
+
+    Args:
+        Phi: Φ, the covariance of [u; x].
+        states: how many of its rows, the last, are X̄₀.
+
+    >>> pg.covariance_projection(np.eye(2), states=1).tolist()
+    [[1.0, 0.0], [0.0, 0.0]]
+    """
     covariance = jnp.asarray(inputs.square("Phi", *inputs.floats(Phi=Phi)))
     size = covariance.shape[0]
     if inputs.whole_number("states", states, 1) >= size:
@@ -45,7 +73,7 @@ def covariance_projection(Phi: Numbers, states: int) -> Array:
 
 
 def _quantity(name: str, *matrices: Array) -> Array:
-    return with_least_effort(partial(_compute, name, matrices), is_doubtful, matrices)[0]
+    return with_least_effort(partial(_compute, name), is_doubtful, (matrices,))[0]
 
 
 @partial(jax.jit, static_argnums=(0, 2))

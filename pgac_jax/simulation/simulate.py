@@ -84,7 +84,7 @@ def simulate(
             f"key must be a single key, but has shape {key.shape}; use jax.vmap or monte_carlo for several"
         )
 
-    def run(thorough: bool) -> tuple[Run, Array]:
+    def run(setup: Setup, key: PRNGKeyArray, thorough: bool) -> tuple[Run, Array]:
         trial = partial(run_trial, steps=int(steps), offline_steps=int(offline_steps), thorough=thorough)
         return on_tiles_under_vmap(trial, setup, key)
 

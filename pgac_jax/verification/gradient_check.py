@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,43 +14,70 @@ from jaxtyping import Array
 
 from ..display.tables import table
 from ..linalg import inputs
-from ..linalg.equation import checked_equation
+from ..linalg.accuracy import tolerances
+from ..linalg.effort import with_least_effort
+from ..linalg.equation import Equation, checked_equation
 from ..linalg.inputs import Numbers
+from ..linalg.series import doubling
 from ..linalg.solvers import solve_riccati
-from ..lqr.cost import lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
+from ..linalg.status import Status
+from ..lqr.cost import is_doubtful, lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
 from ..lqr.covariance import covariance_cost, covariance_gradient, covariance_projection
+from ..lqr.evaluation import evaluate
 
 Function = Callable[..., Any]
 REFERENCES = ("implicit", "unrolled", "differences")
-_DOUBLINGS = 30
+_OK, MISMATCH, UNDECIDED = "ok", "MISMATCH", "references disagree"
+_DOUBLINGS = 40
+_CLEARLY_OUTSIDE = (
+    100  # times the references' own distance: so far from them all, a gradient is wrong whichever is right
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class GradientCheck:
-    """Relative errors as `errors[gradient][reference]`, and each reference's tolerance. Print it for a table."""
+    """Relative errors as `errors[gradient][reference]`, and each reference's tolerance. Print it for a table.
+
+    `disagreements[gradient]` is how far its references lie apart, where that is beyond their tolerances.
+    """
 
     errors: dict[str, dict[str, float]]
     tolerances: dict[str, float]
+    disagreements: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
-        return all(self._agrees(name) for name in self.errors)
+        return all(verdict == _OK for verdict in self.verdicts.values())
 
-    def _agrees(self, name: str) -> bool:
-        return all(error <= self.tolerances[reference] for reference, error in self.errors[name].items())
+    @property
+    def verdicts(self) -> dict[str, str]:
+        """For each gradient: "ok", "MISMATCH" or "references disagree"."""
+        return {name: self._verdict(name) for name in self.errors}
 
-    def _rows(self) -> list[list[str]]:
-        return [
-            [
-                name.replace("∇", "grad ").replace("Π", "projected"),  # ASCII, which every console can print
-                *(f"{row[key]:.1e}" if key in row else "-" for key in REFERENCES),
-                "ok" if self._agrees(name) else "MISMATCH",
-            ]
-            for name, row in self.errors.items()
-        ]
+    def _verdict(self, name: str) -> str:
+        errors = self.errors[name]
+        if name in self.disagreements:
+            return MISMATCH if min(errors.values()) > _CLEARLY_OUTSIDE * self.disagreements[name] else UNDECIDED
+        return _OK if all(error <= self.tolerances[reference] for reference, error in errors.items()) else MISMATCH
 
     def __repr__(self) -> str:
-        return table(["gradient", *REFERENCES, "verdict"], self._rows())
+        return table(["gradient", *REFERENCES, "verdict"], table_rows(self))
+
+
+def table_rows(check: GradientCheck) -> list[list[str]]:
+    return [
+        [
+            name.replace("∇", "grad ").replace("Π", "projected"),  # ASCII, which every console can print
+            *(f"{row[key]:.1e}" if key in row else "-" for key in REFERENCES),
+            check.verdicts[name],
+        ]
+        for name, row in check.errors.items()
+    ]
+
+
+class _Comparison(NamedTuple):
+    claimed: np.ndarray
+    references: dict[str, np.ndarray]
 
 
 def gradcheck(
@@ -65,9 +93,20 @@ def gradcheck(
 ) -> GradientCheck:
     """Compare ∇C, the regularised ∇C, ∇J and Π ∇J with implicit autodiff, unrolled autodiff and central differences.
 
-    They are taken at K, by default a random stabilising gain away from the optimum. Given your own
-    `gradient(K, A, B, Q, R)`, that alone is checked: as the gradient of `lqr_cost`, or of your own
-    `cost(K, A, B, Q, R)`. If JAX cannot trace that cost, only differences are taken.
+    Where those references disagree among themselves, the check says so, and neither passes nor blames the gradient.
+
+    Args:
+        A, B, Q, R: the plant and the weights.
+        K: where to compare; by default a random stabilising gain away from the optimum.
+        cost: your own `cost(K, A, B, Q, R)`, in place of `lqr_cost`. One that JAX cannot trace gets only differences.
+        gradient: your own `gradient(K, A, B, Q, R)`, which is then the only one that is checked.
+        seed: of the gain, and of Φ.
+
+    Returns:
+        `ok`, `verdicts`, `errors`, `tolerances` and `disagreements`. It prints as a table.
+
+    >>> pg.gradcheck(0.5, 1.0, 1.0, 1.0, gradient=lambda *given: 2 * pg.lqr_gradient(*given)).verdicts
+    {'yours': 'MISMATCH'}
     """
     if cost is not None and gradient is None:
         raise ValueError("cost needs the gradient that is to be checked against it; give gradient too")
@@ -77,22 +116,31 @@ def gradcheck(
         inputs.require_finite(name, matrix)
     rng = np.random.default_rng(seed)
     gain = _some_gain(plant, rng) if gain is None else np.asarray(inputs.gain_matrix("K", gain, *plant[1].shape))
-    if not np.isfinite(lqr_cost(gain, *plant)):
+    inputs.require_finite("K", gain)
+    if np.isnan(value := lqr_cost(gain, *plant)):
+        raise ValueError(f"the cost of K cannot be computed: {Status.INACCURATE.message}")
+    if np.isinf(value):
         raise ValueError("K must stabilise (A, B) as u = +K x, or the cost has no gradient")
 
     if gradient is None:
-        errors = _check_built_in(gain, plant, rng)
+        compared = _built_in(gain, plant, rng)
     else:
         claimed = np.asarray(gradient(gain, *plant))
         if claimed.shape != gain.shape:
             raise ValueError(f"gradient must return the shape of K, {gain.shape}, but returns {claimed.shape}")
         references = _references(_PLAIN, gain, plant) if cost is None else _own_references(cost, gain, plant)
-        errors = {"yours": _errors(claimed, references)}
+        compared = {"yours": _Comparison(claimed, references)}
     eps = float(np.finfo(gain.dtype).eps)
-    return GradientCheck(errors, dict(zip(REFERENCES, (eps**0.5, eps**0.5, eps**0.3), strict=True)))
+    limits = dict(zip(REFERENCES, (eps**0.5, eps**0.5, eps**0.3), strict=True))
+    errors = {
+        name: {reference: _distance(each.claimed, true) for reference, true in each.references.items()}
+        for name, each in compared.items()
+    }
+    apart = {name: _disagreement(each.references, limits) for name, each in compared.items()}
+    return GradientCheck(errors, limits, {name: distance for name, distance in apart.items() if distance})
 
 
-def _check_built_in(K: np.ndarray, plant: tuple, rng: np.random.Generator) -> dict[str, dict[str, float]]:
+def _built_in(K: np.ndarray, plant: tuple, rng: np.random.Generator) -> dict[str, _Comparison]:
     (A, B, Q, R), (m, n) = plant, K.shape
     D = rng.normal(size=(m + n, 3 * (m + n)))
     Phi = (D @ D.T / D.shape[1]).astype(K.dtype)
@@ -104,10 +152,12 @@ def _check_built_in(K: np.ndarray, plant: tuple, rng: np.random.Generator) -> di
     free = np.linalg.svd(Phi[m:])[2][n:].T
     projected = {name: free @ (free.T @ reference) for name, reference in references.items()}
     return {
-        "∇C": _errors(lqr_gradient(K, *plant), _references(_PLAIN, K, plant)),
-        "regularised ∇C": _errors(regularized_gradient(K, *regularized), _references(_REGULARIZED, K, regularized)),
-        "∇J": _errors(in_V, references),
-        "Π ∇J": _errors(np.asarray(covariance_projection(Phi, n)) @ in_V, projected),
+        "∇C": _Comparison(np.asarray(lqr_gradient(K, *plant)), _references(_PLAIN, K, plant)),
+        "regularised ∇C": _Comparison(
+            np.asarray(regularized_gradient(K, *regularized)), _references(_REGULARIZED, K, regularized)
+        ),
+        "∇J": _Comparison(in_V, references),
+        "Π ∇J": _Comparison(np.asarray(covariance_projection(Phi, n)) @ in_V, projected),
     }
 
 
@@ -123,55 +173,67 @@ def _some_gain(plant: tuple, rng: np.random.Generator) -> np.ndarray:
     return next((gain for gain in gains if lqr_cost(gain, *plant) <= 2 * np.trace(P)), K)
 
 
-def _errors(claimed: Any, references: dict[str, np.ndarray]) -> dict[str, float]:
-    def size(M: Any) -> float:
-        return float(np.linalg.norm(np.asarray(M, float)))
+def _distance(value: np.ndarray, true: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        apart, size = (np.linalg.norm(np.asarray(M, float)) for M in (value - true, true))
+        return float(apart / max(size, np.finfo(float).tiny))
 
-    return {name: size(claimed - true) / max(size(true), np.finfo(float).tiny) for name, true in references.items()}
+
+def _disagreement(references: dict[str, np.ndarray], limits: dict[str, float]) -> float:
+    """The largest distance between two references that the looser one's tolerance does not cover, or 0."""
+    pairs = itertools.combinations(references, 2)
+    distances = ((_distance(references[a], references[b]), max(limits[a], limits[b])) for a, b in pairs)
+    return max((np.inf if np.isnan(apart) else apart for apart, limit in distances if not apart <= limit), default=0)
 
 
-def _unrolled(F: Array, weight: Array) -> Array:
-    """tr(weight · Σ), with Σ summed term by term and differentiated as plain arithmetic."""
+def _plain_model(A: Array, B: Array, Q: Array, R: Array) -> Equation:
+    return Equation(A, B, Q, R, jnp.zeros_like(B))
+
+
+def _regularized_model(A: Array, B: Array, Q: Array, R: Array, Phi: Array, weight: Array) -> Equation:
+    penalty, m = weight * jnp.linalg.inv(Phi), len(R)
+    return Equation(A, B, Q + penalty[m:, m:], R + penalty[:m, :m], penalty[m:, :m])
+
+
+def _covariance_model(Phi: Array, X1: Array, Q: Array, R: Array, weight: Array) -> Equation:
+    U = Phi[: len(R)]
+    return _plain_model(jnp.zeros_like(Q), X1, Q, U.T @ R @ U + weight * Phi)
+
+
+class _Cost(NamedTuple):
+    public: Function
+    model: Callable[..., Equation]  # on which it is the plain cost of a gain
+
+
+_PLAIN = _Cost(lqr_cost, _plain_model)
+_REGULARIZED = _Cost(regularized_cost, _regularized_model)
+_COVARIANCE = _Cost(covariance_cost, _covariance_model)
+
+
+@functools.partial(jax.jit, static_argnames="thorough")
+@functools.partial(jax.grad, has_aux=True)
+def _unrolled(K: Array, model: Equation, thorough: bool) -> tuple[Array, Array]:
+    """The gradient of tr(weight · Σ), with Σ summed term by term and differentiated as plain arithmetic.
+
+    All it takes from the solver is a basis in which squaring is accurate, and the status of the search for it.
+    """
+    at = evaluate(model, K, thorough, tolerance=tolerances(K).plain, method=doubling)
+    basis, model, K, _ = at.local
 
     def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         power, Sigma = carry
         return (power @ power, Sigma + power @ Sigma @ power.T), None
 
-    return jnp.trace(weight @ lax.scan(double, (F, jnp.eye(len(F), dtype=F.dtype)), length=_DOUBLINGS)[0][1])
-
-
-def _unrolled_plain(K: Array, A: Array, B: Array, Q: Array, R: Array) -> Array:
-    return _unrolled(A + B @ K, Q + K.T @ R @ K)
-
-
-def _unrolled_regularized(K: Array, A: Array, B: Array, Q: Array, R: Array, Phi: Array, weight: Array) -> Array:
-    G = jnp.vstack([K, jnp.eye(len(A), dtype=K.dtype)])
-    return _unrolled(A + B @ K, Q + K.T @ R @ K + weight * G.T @ jnp.linalg.solve(Phi, G))
-
-
-def _unrolled_covariance(V: Array, Phi: Array, X1: Array, Q: Array, R: Array, weight: Array) -> Array:
-    K = Phi[: len(R)] @ V
-    return _unrolled(X1 @ V, Q + K.T @ R @ K + weight * V.T @ Phi @ V)
-
-
-class _Cost(NamedTuple):
-    public: Function
-    unrolled: Function
-
-
-_PLAIN = _Cost(lqr_cost, _unrolled_plain)
-_REGULARIZED = _Cost(regularized_cost, _unrolled_regularized)
-_COVARIANCE = _Cost(covariance_cost, _unrolled_covariance)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _autodiff(cost: _Cost, point: Array, others: tuple) -> tuple[Array, Array]:
-    with jax.default_matmul_precision("highest"):
-        return jax.grad(cost.public)(point, *others), jax.grad(cost.unrolled)(point, *others)
+    start = model.closed_loop(K), basis.local_covariance(jnp.eye(len(model.A), dtype=K.dtype))
+    Sigma = lax.scan(double, start, length=_DOUBLINGS)[0][1]
+    return jnp.trace(model.stage_weight(K) @ Sigma), at.status
 
 
 def _references(cost: _Cost, point: np.ndarray, others: tuple) -> dict[str, np.ndarray]:
-    found = (*map(np.asarray, _autodiff(cost, point, others)), _differences(cost.public, point, others))
+    with jax.default_matmul_precision("highest"):
+        unrolled, status = with_least_effort(_unrolled, is_doubtful, (point, cost.model(*others)))
+    unrolled = np.where(status == Status.OK, unrolled, np.nan)
+    found = np.asarray(jax.grad(cost.public)(point, *others)), unrolled, _differences(cost.public, point, others)
     return dict(zip(REFERENCES, found, strict=True))
 
 
@@ -186,7 +248,7 @@ def _own_references(cost: Function, K: np.ndarray, plant: tuple) -> dict[str, np
 
 def _differences(cost: Function, point: np.ndarray, others: tuple) -> np.ndarray:
     """No one step suits every entry, so each takes the step at which its estimate changes least."""
-    steps = (abs(point).max() or 1) * np.geomspace(0.1, np.finfo(point.dtype).eps ** 0.55, 14)
+    steps = (abs(point).max() or 1) * np.geomspace(0.1, np.finfo(point.dtype).eps ** 0.9, 24)
     slopes, noise = np.empty((len(steps), *point.shape)), np.empty((len(steps), *point.shape))
     for rung, *entry in np.ndindex(slopes.shape):
         above, below, at = point.copy(), point.copy(), tuple(entry)

@@ -8,6 +8,7 @@ import scipy.linalg
 import pgac_jax as pg
 from pgac_jax.control.part import Scope
 from pgac_jax.estimation.transitions import Batch
+from tests.control import method
 from tests.helpers import K_OTHER, K_STAR, P_STAR, A, B, Q, R, paper_controller, reference, relative, samples, scipy_lqr
 
 RULES = {
@@ -59,27 +60,30 @@ def learn_on_tiles(controller, state, data):
 
 
 @pytest.mark.parametrize("name", RULES)
-def test_the_recorded_runs_replay_eagerly_under_vmap_and_on_tiles(name):
-    (recording,) = reference("replay.json")
-    data = tuple(np.array(recording[key]) for key in ("x", "u", "x_next"))
+@pytest.mark.parametrize(("scale", "forgetting"), [(0.0, 1.0), (0.1, 0.97)])
+def test_each_rule_follows_the_paper_eagerly_under_vmap_and_on_tiles(name, scale, forgetting):
+    data, rule = samples(40), RULES[name]
     stacked = tuple(np.stack([signal, -signal]) for signal in data)
     tiles = tuple(np.moveaxis(signal, 0, -1) for signal in stacked)
-    runs = [
-        run for run in recording["runs"] if run["rule"].replace("Hewer", "GaussNewton") == type(RULES[name]).__name__
-    ]
-    assert runs
-    for run in runs:
-        rule = pg.OneShot() if name == "one_shot" else type(RULES[name])(run["step"] or 0.5)
-        settings = {"regularization": pg.inverse_sqrt(run["c"]), "probing": 1.0, "safeguard": False}
-        controller, starter = (
-            pg.AdaptiveLQR(recording["Q"], recording["R"], r, **settings) for r in (rule, pg.OneShot())
-        )
-        for gains in (
-            [state.gain for state in follow(controller, data)],
-            learn_under_vmap(controller, start_under_vmap(starter, stacked), stacked)[1],
-            learn_on_tiles(controller, start_on_tiles(starter, tiles), tiles)[..., 1],
-        ):
-            np.testing.assert_allclose(gains, run["gains"], rtol=0, atol=1e-8)
+    controller, starter = (
+        paper_controller(each, pg.inverse_sqrt(scale), forgetting=forgetting) for each in (rule, pg.OneShot())
+    )
+    expected = method.gains(name, float(getattr(rule, "step", 0)), scale, Q, R, *data, forgetting=forgetting)
+    for gains in (
+        [state.gain for state in follow(controller, data)],
+        learn_under_vmap(controller, start_under_vmap(starter, stacked), stacked)[1],
+        learn_on_tiles(controller, start_on_tiles(starter, tiles), tiles)[..., 1],
+    ):
+        np.testing.assert_allclose(gains, expected, rtol=0, atol=1e-10)
+
+
+def test_the_transcription_replays_the_recorded_runs():
+    (recording,) = reference("replay.json")
+    arrays = [np.array(recording[key]) for key in ("Q", "R", "x", "u", "x_next")]
+    names = {type(rule).__name__: name for name, rule in RULES.items()} | {"Hewer": "gauss_newton"}
+    for run in recording["runs"]:
+        gains = method.gains(names[run["rule"]], run["step"] or 0.5, run["c"], *arrays)
+        np.testing.assert_allclose(gains, run["gains"], rtol=0, atol=1e-8)
 
 
 def one_step(rule, strength=0.2):

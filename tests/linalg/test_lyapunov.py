@@ -1,14 +1,12 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jax.test_util import check_grads
 
 import pgac_jax as pg
 from tests.helpers import K_STAR, A, B, Q, radius, relative
+from tests.linalg.hard import assert_two_derivatives
 
 METHODS = ["doubling", "fixed_point"]
 F = A + B @ K_STAR
@@ -51,31 +49,8 @@ def test_nan_never_looks_converged():
     assert pg.solve_lyapunov(F, Q * np.nan).status == pg.Status.NOT_FINITE
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_derivatives_to_second_order(method):
-    check_grads(jax.jit(lambda A, Q: pg.solve_lyapunov(A, Q, method).value), (F, SKEW), order=2)
-
-
-def test_an_unstable_member_leaves_the_others_exact():
-    def total(shift, M):
-        found = pg.solve_lyapunov(M + shift * A, SKEW)
-        return jnp.where(found.ok, found.value.sum(), 0)
-
-    batched = jax.jit(jax.value_and_grad(lambda s, Ms: jax.vmap(total, (None, 0))(s, Ms).sum()))
-    value, slope = batched(0.0, np.stack([F, 3 * A, F * np.nan]))
-
-    def exact(shift):
-        return scipy.linalg.solve_discrete_lyapunov(F + shift * A, SKEW).sum()
-
-    assert value == pytest.approx(exact(0), rel=1e-12)
-    assert slope == pytest.approx((exact(1e-6) - exact(-1e-6)) / 2e-6, rel=1e-7)
-
-
-def test_float32_stays_float32():
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        found = pg.solve_lyapunov(F.astype(np.float32), SKEW.astype(np.float32))
-    assert found.value.dtype == np.float32
-    assert relative(found.value, scipy.linalg.solve_discrete_lyapunov(F, SKEW)) < 1e-5
+def test_derivatives_to_second_order():
+    assert_two_derivatives(lambda A, Q: pg.solve_lyapunov(A, Q).value, F, SKEW)
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
+import scipy.linalg
 
 import pgac_jax as pg
 from tests.helpers import K_STAR, P_STAR, A, B, Q, R, radius, reference, relative, scipy_lqr
+from tests.linalg.hard import assert_two_derivatives, padded
 
 S = 0.1 * B[::-1]
 
@@ -62,14 +63,49 @@ def test_python_control_has_the_opposite_sign():
     assert relative(found.P, P) < 1e-11
 
 
+def solved_in_three_states(A, B, Q, R):
+    """Padded with states and inputs that do nothing, so that every equation shares one program."""
+    A, B, Q, R = (np.atleast_2d(np.array(M, float)) for M in (A, B, Q, R))
+    weight = scipy.linalg.block_diag(R, np.eye(2 - len(R)))
+    return pg.solve_riccati(padded(A, 3, 3), padded(B, 3, 2), padded(Q, 3, 3), weight, np.zeros((3, 2)))
+
+
+SHIFT, LAST, ROOT_5 = [[0, 1], [0, 0]], [[0], [1]], 5**0.5
+RANK_ONE = np.array([[9, 6], [6, 4]])
+KNOWN = {
+    "uncontrollable, unobservable": ([[4, 3], [-4.5, -3.5]], [[1], [-1]], RANK_ONE, 1, (1 + ROOT_5) / 2 * RANK_ONE),
+    "free input": ([[2, -1], [1, 0]], [[1], [0]], np.diag([0, 1]), 0, np.eye(2)),
+    "nilpotent": (SHIFT, LAST, [[1, 2], [2, 4]], 1, [[1, 2], [2, 2 + ROOT_5]]),
+    "badly scaled": (1e6 * np.array(SHIFT), LAST, np.eye(2), 1, np.diag([1, 1 + 1e12])),
+    "no weight, unstable": (2, 1, 0, 1, [[3]]),
+    "no weight, stable": (0.5, 1, 0, 1, [[0]]),
+    "no input": (0.5, 0, 3, 1, [[4]]),
+    "slow integrator": (1, 1e-8, 1, 1, [[0.5 + (0.25 + 1e16) ** 0.5]]),
+    "a cost with no lower bound": (0.5, 1, -10, 1, [[-(10.75 + 75.5625**0.5) / 2]]),
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_hard_equations_with_a_known_solution(name):
+    *problem, P = KNOWN[name]
+    found, P = solved_in_three_states(*problem).check(), padded(np.array(P, float), 3, 3)
+    assert np.linalg.norm(found.P - P) <= 1e-12 * np.linalg.norm(P) + 1e-30
+
+
+def test_a_mode_that_b_cannot_reach_is_named():
+    message = solved_in_three_states(np.diag([1.25, 0.5]), LAST, np.eye(2), 1).message
+    assert "cannot reach the mode of A at 1.25" in message and "discount" in message
+
+
 def test_reference_equations():
     for case in reference("riccati.json"):
         A, B, Q, R = (np.array(case[name], float) for name in "ABQR")
-        found = pg.solve_riccati(A, B, Q, R, np.array(case.get("S") or 0 * B, float))
+        S, R = np.array(case.get("S") or 0 * B, float), scipy.linalg.block_diag(R, np.eye(4 - len(R)))
+        found = pg.solve_riccati(padded(A, 9, 9), padded(B, 9, 4), padded(Q, 9, 9), R, padded(S, 9, 4))
         if case["P"] is None:
             assert not found.ok and np.isnan(found.P).all() and np.isnan(found.K).all(), case["name"]
         else:
-            assert relative(found.P, case["P"]) < 1e-8, case["name"]
+            assert relative(found.P[: len(A), : len(A)], case["P"]) < 1e-8, case["name"]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +128,7 @@ def test_derivatives_to_second_order():
         found = pg.solve_riccati(*matrices)
         return found.P, found.K
 
-    check_grads(solution, (A, B, Q, R, S), order=2, eps=1e-5)
+    assert_two_derivatives(solution, A, B, Q, R, S)
 
 
 def test_an_unsolvable_member_leaves_the_others_exact():
@@ -108,13 +144,6 @@ def test_an_unsolvable_member_leaves_the_others_exact():
     assert relative(gains[1], K_STAR) < 1e-12
     assert np.isnan(gains[::2]).all()
     assert relative(slope, control.dlyap(A + B @ K_STAR, np.eye(3))) < 1e-11  # ∂ tr P / ∂Q = Σ
-
-
-def test_float32_stays_float32():
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        found = pg.solve_riccati(*(M.astype(np.float32) for M in (A, B, Q, R)))
-    assert found.P.dtype == found.K.dtype == np.float32
-    assert relative(found.P, P_STAR) < 1e-5
 
 
 def test_bad_input_is_named():

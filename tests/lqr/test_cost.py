@@ -1,10 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 
 import pgac_jax as pg
+from pgac_jax.verification.hard_plants import HARD_PLANTS, hard_plant
+from tests import exact
 from tests.helpers import K_OTHER, K_STAR, P_STAR, A, B, Q, R, relative, samples, scipy_cost
+from tests.linalg.hard import assert_two_derivatives
 
 D = np.hstack(samples()[1::-1]).T
 PHI = D @ D.T / 20
@@ -26,7 +28,7 @@ def test_an_unstable_gain_costs_infinity_and_nan_stays_nan():
 
 
 def test_derivatives_in_every_argument_to_second_order():
-    check_grads(pg.lqr_cost, (K_OTHER, A, B, Q, R), order=2, eps=1e-5)
+    assert_two_derivatives(pg.lqr_cost, K_OTHER, A, B, Q, R)
 
 
 def test_closed_form_equals_autodiff_beside_an_unstable_member():
@@ -54,3 +56,30 @@ def test_the_projected_gradient_in_v_is_the_m_scaled_gradient_in_k():
 def test_a_transposed_gain_is_named():
     with pytest.raises(ValueError, match=r"K must have shape \(2, 3\).*\(3, 2\)"):
         pg.lqr_cost(K_STAR.T, A, B, Q, R)
+
+
+def hard_problem(name):
+    """A gain near the optimum, with its plant and weights."""
+    plant, Q, R = hard_plant(name)
+    A, B = np.asarray(plant.A), np.asarray(plant.B)
+    return exact.riccati(*map(exact.exact, (A, B, Q, 2 * R)))[1].astype(float), A, B, Q, R
+
+
+@pytest.mark.parametrize("name", HARD_PLANTS)
+def test_cost_and_gradient_on_a_hard_plant(name):
+    problem = hard_problem(name)
+    P, gradients = exact.policy(*map(exact.exact, problem))
+    assert pg.lqr_cost(*problem) == pytest.approx(float(P.trace()), rel=1e-9)
+    assert exact.error(pg.lqr_gradient(*problem), gradients[0]) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_regularised_gradient_with_a_nearly_singular_phi(seed):
+    rng, (K, A, B, Q, R) = np.random.default_rng(seed), hard_problem(HARD_PLANTS[seed % 3])
+    U = np.linalg.qr(rng.normal(size=(9, 9)))[0]
+    Phi = U * np.geomspace(1, 1e-10, 9) @ U.T
+    Phi, G = (Phi + Phi.T) / 2, exact.exact(np.vstack([K, np.eye(8)]))
+    pull = exact.solve(exact.exact(Phi), G) / 2**20
+    _, gradients = exact.policy(*map(exact.exact, (K, A, B)), exact.exact(Q) + G.T @ pull, exact.exact(R))
+    found = pg.regularized_gradient(K, A, B, Q, R, Phi, 2.0**-20)
+    assert exact.error(found, gradients[0] + 2 * pull[:1] @ gradients[3]) < 1e-6

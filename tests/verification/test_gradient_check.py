@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
 
 import pgac_jax as pg
+from pgac_jax.verification.hard_plants import HARD_PLANTS, hard_plant
 from tests.helpers import K_OTHER, A, B, Q, R, scipy_cost
 
 
@@ -29,3 +31,21 @@ def test_the_papers_sign_misprint_is_caught(cost):
 
 def test_nan_is_a_mismatch():
     assert not pg.gradcheck(A, B, Q, R, K_OTHER, gradient=lambda K, *_: K * np.nan).ok
+
+
+@pytest.mark.parametrize("name", HARD_PLANTS)
+def test_the_references_can_judge_a_hard_plant(name):
+    plant, Q, R = hard_plant(name)
+    assert pg.gradcheck(plant.A, plant.B, Q, R, gradient=pg.lqr_gradient).ok
+    wrong = pg.gradcheck(plant.A, plant.B, Q, R, gradient=lambda *M: 1.001 * pg.lqr_gradient(*M))
+    assert wrong.verdicts == {"yours": "MISMATCH"}
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(2, "references disagree"), (3, "MISMATCH")])
+def test_references_that_disagree_judge_only_a_gross_error(factor, verdict):
+    def cost(K, *_):
+        return (K**2).sum() + 1e-3 * jax.lax.stop_gradient((K**2).sum())
+
+    check = pg.gradcheck(A, B, Q, R, K_OTHER, cost=cost, gradient=lambda K, *_: factor * K)
+    assert not check.ok and verdict in str(check)
+    assert check.disagreements["yours"] == pytest.approx(1e-3, rel=0.01)
