@@ -45,8 +45,12 @@ def other_paths() -> None:
         "under `Tracking`": pg.Tracking(bare),
         "under `OutputFeedback`, one lag": pg.OutputFeedback(bare, 1),
     }
-    calls = {name: partial(pg.monte_carlo, plant, each, 512, 1000, progress=False) for name, each in controllers.items()}
-    calls["`jit(vmap(simulate))`"] = partial(jax.jit(jax.vmap(lambda key: pg.simulate(plant, bare, key, 1000).mean_cost)), keys)
+    calls = {
+        name: partial(pg.monte_carlo, plant, each, 512, 1000, progress=False) for name, each in controllers.items()
+    }
+    calls["`jit(vmap(simulate))`"] = partial(
+        jax.jit(jax.vmap(lambda key: pg.simulate(plant, bare, key, 1000).mean_cost)), keys
+    )
     seconds = race({**calls, "plain": partial(plain_jax(A, B, Q, R, 0.02, 1000, 20), keys)})
     for name in calls:
         row(name, f"{1e9 * seconds[name] / 512_000:,.0f}", f"{seconds['plain'] / seconds[name]:.1f}")

@@ -47,10 +47,16 @@ CALLS: dict[str, Callable[[], Any]] = {
 def seconds(name: str, source: Path, cache: str) -> float:
     environment = {**os.environ, "PYTHONPATH": str(source), "PGAC_CACHE_DIR": cache}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    command = ["-m", "pgac_jax", "reproduce"] if name == "`pgac reproduce`" else [str(Path(__file__).resolve()), "--time", name]
+    command = (
+        ["-m", "pgac_jax", "reproduce"]
+        if name == "`pgac reproduce`"
+        else [str(Path(__file__).resolve()), "--time", name]
+    )
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        result = subprocess.run([sys.executable, *command], env=environment, cwd=folder, capture_output=True, check=True)
+        result = subprocess.run(
+            [sys.executable, *command], env=environment, cwd=folder, capture_output=True, check=True
+        )
     return time.perf_counter() - began if name not in CALLS else float(result.stdout)
 
 

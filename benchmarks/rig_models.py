@@ -107,7 +107,11 @@ class LQG:
         # The load drifts by a tenth of the input's noise in each step.
         W = model.input_noise**2 * scipy.linalg.block_diag(B @ B.T, 0.01 * np.eye(m))
         X = scipy.linalg.solve_discrete_are(self.A.T, self.C.T, W, V)
-        self.L, self.x, self.limit = X @ self.C.T @ np.linalg.inv(V + self.C @ X @ self.C.T), np.zeros(n + m), model.limit
+        self.L, self.x, self.limit = (
+            X @ self.C.T @ np.linalg.inv(V + self.C @ X @ self.C.T),
+            np.zeros(n + m),
+            model.limit,
+        )
 
     def act(self) -> np.ndarray:
         return np.clip(self.K @ self.x, -self.limit, self.limit)

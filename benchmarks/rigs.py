@@ -51,7 +51,15 @@ class Bench:
             old.update(u, y)
         return rig, old, samples
 
-    def run(self, steps: int, ours: bool, load: float = 0, fault: Fault | None = None, strength: float = 1, learn: bool = True) -> Trace:
+    def run(
+        self,
+        steps: int,
+        ours: bool,
+        load: float = 0,
+        fault: Fault | None = None,
+        strength: float = 1,
+        learn: bool = True,
+    ) -> Trace:
         rig, old, samples = self._record()
         reference, state, y, rows = LQG(self.model), self.state, samples[-1][2], []
         reference.x = old.x
@@ -78,7 +86,9 @@ class Bench:
         return abs(ours.outputs[FAULT_AT:]).max() / abs(reference.outputs[FAULT_AT:]).max()
 
     def after_fourfold_gain(self, learn: bool) -> float:
-        return self.run(STEPS, True, strength=4, learn=learn).settled_cost(self.model) / self.run(STEPS, False).settled_cost(self.model)
+        return self.run(STEPS, True, strength=4, learn=learn).settled_cost(self.model) / self.run(
+            STEPS, False
+        ).settled_cost(self.model)
 
 
 def rigs(names: list[str]) -> None:
@@ -88,20 +98,42 @@ def rigs(names: list[str]) -> None:
         benches = [Bench(model, seed) for seed in range(SEEDS)]
         costs, lags = [bench.cost_ratio() for bench in benches], [bench.controller.depth for bench in benches]
         cells = [np.median(costs), max(costs)]
-        cells += [np.median([bench.peak_ratio(fault) for bench in benches]) if model.is_stable or kind != "stuck" else None for kind, fault in FAULTS.items()]
-        cells += [np.median([bench.after_fourfold_gain(learn) for bench in benches[:3]]) if model.is_stable else None for learn in (True, False)]
+        cells += [
+            np.median([bench.peak_ratio(fault) for bench in benches]) if model.is_stable or kind != "stuck" else None
+            for kind, fault in FAULTS.items()
+        ]
+        cells += [
+            np.median([bench.after_fourfold_gain(learn) for bench in benches[:3]]) if model.is_stable else None
+            for learn in (True, False)
+        ]
         row(name, f"{min(lags)} to {max(lags)}", *("" if cell is None else significant(cell, 2) for cell in cells))
 
 
 def hand_over() -> None:
-    header("plant: supervised / not", "always stable, %", "99th percentile of the peak ‖x‖", "median gap", "the fall-back's")
+    header(
+        "plant: supervised / not",
+        "always stable, %",
+        "99th percentile of the peak ‖x‖",
+        "median gap",
+        "the fall-back's",
+    )
     for name in ("boeing747", "uav"):
         plant, Q, R = pg.named_plant(name)
         known, learner = np.asarray(pg.solve_riccati(plant.A, plant.B, 0.01 * Q, R).K), pg.AdaptiveLQR(Q, R)
-        studies = [pg.monte_carlo(plant, each, 1000, 400, gain=known, progress=False) for each in (pg.Supervised(learner, known), learner)]
+        studies = [
+            pg.monte_carlo(plant, each, 1000, 400, gain=known, progress=False)
+            for each in (pg.Supervised(learner, known), learner)
+        ]
         gap = pg.lqr_cost(known, plant.A, plant.B, Q, R) / np.trace(pg.solve_riccati(plant.A, plant.B, Q, R).P) - 1
-        figures = [(100 * study.always_stable.mean(), np.quantile(study.peak_state, 0.99), np.median(study.gap)) for study in studies]
-        row(f"`{name}`", *(" / ".join(significant(value, 3) for value in pair) for pair in zip(*figures, strict=True)), significant(float(gap), 3))
+        figures = [
+            (100 * study.always_stable.mean(), np.quantile(study.peak_state, 0.99), np.median(study.gap))
+            for study in studies
+        ]
+        row(
+            f"`{name}`",
+            *(" / ".join(significant(value, 3) for value in pair) for pair in zip(*figures, strict=True)),
+            significant(float(gap), 3),
+        )
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
+import gc
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 
@@ -24,3 +27,12 @@ if "XLA_FLAGS" not in os.environ:
 # No test may depend on, or add to, the user's own cache.
 CACHE = tempfile.TemporaryDirectory()
 os.environ["PGAC_CACHE_DIR"] = CACHE.name
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each compiled kernel holds memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()

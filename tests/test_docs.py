@@ -41,7 +41,11 @@ def parameters(name):
 
 @pytest.mark.parametrize("name", pg.__all__)
 def test_the_reference_has_every_public_name_and_parameter(name):
-    rows = [row for row in (ROOT / "docs/reference.md").read_text(encoding="utf-8").splitlines() if re.search(rf"`{name}[`(]", row)]
+    rows = [
+        row
+        for row in (ROOT / "docs/reference.md").read_text(encoding="utf-8").splitlines()
+        if re.search(rf"`{name}[`(]", row)
+    ]
     assert any(all(re.search(rf"\b{each}\b", row) for each in parameters(name)) for row in rows)
 
 
@@ -50,7 +54,9 @@ def test_a_docstring_has_its_parameters_and_an_example_that_runs(name, tmp_path,
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(getattr(pg, name))
     assert [each for each in parameters(name) if not re.search(rf"\b{each}\b", text.partition(">>>")[0])] == []
-    example = doctest.DocTestParser().get_doctest(text, {"pg": pg, "jax": jax, "jnp": jax.numpy, "np": np}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        text, {"pg": pg, "jax": jax, "jnp": jax.numpy, "np": np}, name, None, 0
+    )
     assert example.examples and doctest.DocTestRunner().run(example).failed == 0
 
 

@@ -23,6 +23,6 @@ def reproduce(
         raise ValueError(f"{out} is a file; give --out a folder")
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()  # fail before the work, not after it
-    print("compiling five rules; later runs reuse them", file=sys.stderr)
+    print("compiling the rules; later runs reuse them", file=sys.stderr)
     print(write_output(run_experiments(trials, seed), out))
     print(f"\nWrote figure2 and figure3 (.png, .pdf), tables.txt and results.json to {out}")

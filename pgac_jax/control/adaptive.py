@@ -129,7 +129,7 @@ class AdaptiveLQR(Part[AdaptiveState]):
         return Batch(x, u, x, x[:, 0])  # type: ignore
 
     def weights(self, outputs: int, m: int, dtype: np.dtype, lanes: int) -> tuple[Array, Array]:
-        return over_lanes(lambda weights: weight_matrices(*weights, outputs, m, dtype), lanes, (self.Q, self.R))
+        return over_lanes(lambda W: weight_matrices(W[0], W[1], outputs, m, dtype), lanes, (self.Q, self.R))
 
     def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[AdaptiveState, Array]:
         data, exciting = (fit_batch if self.prior is None else self.prior.fit)(batch, scope.redundant)

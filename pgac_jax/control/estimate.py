@@ -103,8 +103,9 @@ class Estimate(Evaluation):
         ...         return estimate.solve().K
         """
         pairs = zip((A, B, Q, R), (self.A, self.B, self.plain_Q, self.plain_R), strict=True)
-        matrices = (own if given is None else jnp.asarray(given, own.dtype).reshape(own.shape) for given, own in pairs)
-        found = riccati(Equation(*matrices, jnp.zeros_like(self.B)), tolerance=tolerances(self.A).step, thorough=False)
+        matrices = [own if given is None else jnp.asarray(given, own.dtype).reshape(own.shape) for given, own in pairs]
+        model = Equation._make([*matrices, jnp.zeros_like(self.B)])
+        found = riccati(model, tolerance=tolerances(self.A).step, thorough=False)
         ok, noise = found.status == Status.OK, _definite(self.noise_covariance)
         cost = jnp.sum(found.P * (noise / jnp.diagonal(noise).mean()))
         return Design(

@@ -77,7 +77,8 @@ class OutputFeedback(Wrapper[HistoryState]):
     def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[HistoryState, Array]:
         rows = history_batch(batch, self.lags)
         inner, status = self.controller.start(rows, gain, words, scope._replace(redundant=True))
-        last = windows(*(signal[-self.lags :] for signal in batch[:3]), self.lags)[2][0]
+        x, u, x_next, _ = (signal[-self.lags :] for signal in batch)
+        last = windows(x, u, x_next, self.lags)[2][0]
         return HistoryState.around(inner, last, rows.ones[-1] == 0, self.lags), status
 
     def command(self, state: HistoryState, x: Array, draw: Draw, scope: Scope) -> Array:

@@ -6,8 +6,8 @@ that a wrapper or the engine may ask, with the answers of a plain state feedback
 """
 
 import abc
+import functools
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 
 import jax
@@ -18,16 +18,20 @@ from jaxtyping import Array, PRNGKeyArray
 from ..estimation.history import history_size
 from ..estimation.transitions import Batch, Transitions, checked_batch
 from ..linalg import inputs
+from ..linalg.compilation import Jitted, Use
 from ..linalg.effort import is_inaccurate, with_least_effort
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import mm, mv
 from ..linalg.status import Status
 from .keys import Words, key_words
+from .live import TwoEfforts
 from .protocol import Controller, UpdateInfo
 from .start_checks import check_sign, start_failure
 
 S = TypeVar("S", bound=Any)
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+_SMALL = 16  # regressors, up to which code that runs rarely is quick enough without optimisation
 
 
 class Scope(NamedTuple):
@@ -100,8 +104,10 @@ class Part(Controller, Generic[S]):
 
         With `learn=False` the model and the gain stay as they are, while any history and offset go on.
         """
-        learn = np.bool_(learn) if type(learn) is bool else learn
-        return _update(self, state, _array("x", x), _array("u", u), _array("x_next", x_next), learn)
+        sample = _array("x", x), _array("u", u), _array("x_next", x_next)
+        theta, active = state.data.theta, _flag(learn) if type(learn) in (bool, np.bool_) else learn
+        sizes = theta.shape, theta.dtype, *(signal.dtype for signal in sample)
+        return _update(_rare_use(theta.shape[-1]), sizes, self, state, *sample, active)
 
     def to_statespace(self, state: S) -> StateSpace:
         """The learnt controller from y to u, frozen, and without probing or limits: `control.ss(*matrices, dt)`."""
@@ -224,7 +230,8 @@ def started(part: Part[S], batch: Batch, gain: Array | None, scope: Scope, key: 
         inputs.require_key(key)
 
     def start(*arguments: Any, thorough: bool) -> tuple[S, Array]:
-        return _start(*arguments, scope._replace(thorough=thorough))
+        use = _rare_use(history_size(scope.outputs, batch.u.shape[1], part.depth) + batch.u.shape[1])
+        return _start(use, *arguments, scope=scope._replace(thorough=thorough))
 
     state, status = with_least_effort(start, lambda found: is_inaccurate(found[1]), (part, batch, gain, key))
     if inputs.is_concrete(status):
@@ -245,12 +252,22 @@ def _array(name: str, value: Numbers) -> Any:
     return value if type(value) is np.ndarray and value.dtype.kind == "f" else inputs.real_array(name, value)
 
 
+@functools.cache
+def _flag(value: bool) -> Array:
+    """On the device, where sending it would take a twentieth of a live step."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.bool_(value))
+
+
 def _vector(name: str, value: Array, size: int, state: Any) -> Array:
     return inputs.shaped(name, value, (size,), "as in the offline data").astype(state.gain.dtype)
 
 
-@partial(jax.jit, static_argnums=4)
-@inputs.broadcasting
+def _rare_use(regressors: int) -> Use:
+    return "once" if regressors <= _SMALL else "brief"
+
+
+@Jitted
 def _start(part: Part[S], batch: Batch, gain: Array | None, key: PRNGKeyArray | None, scope: Scope) -> tuple[S, Array]:
     state, status = part.start(batch, gain, key_words(key), scope)
     failed = state.with_gain(jnp.full_like(state.gain, jnp.nan))
@@ -272,13 +289,15 @@ def _act(part: Part[S], state: S, x: Array, key: PRNGKeyArray, fallback: Array |
     return part.command_beside(state, x, draw, _vector("fallback", fallback, m, state), scope)
 
 
-@jax.jit
-@inputs.broadcasting
-def _update(part: Part[S], state: S, x: Array, u: Array, x_next: Array, learn: Array) -> tuple[S, UpdateInfo]:
-    scope = scope_of(part, state)
+@TwoEfforts
+def _update(
+    part: Part[S], state: S, x: Array, u: Array, x_next: Array, learn: Array, thorough: bool
+) -> tuple[tuple[S, UpdateInfo], Array]:
+    scope = scope_of(part, state)._replace(thorough=thorough)
     x, x_next = _vector("x", x, scope.outputs, state), _vector("x_next", x_next, scope.outputs, state)
     active = inputs.shaped("learn", jnp.asarray(learn, bool), (), "True or False")
-    return part.learn(state, x, _vector("u", u, len(state.gain), state), x_next, active, scope)
+    state, info = part.learn(state, x, _vector("u", u, len(state.gain), state), x_next, active, scope)
+    return (state, info), jnp.isnan(state.gain[0, 0])
 
 
 @jax.jit

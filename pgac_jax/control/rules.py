@@ -1,7 +1,7 @@
 """The rules: each maps the current estimate and gain to the next gain."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from ..lqr.evaluation import evaluate
 from .caution import step_factor
 from .estimate import Estimate
 from .schedules import Schedule, Setting, setting, value_at
+
+Kind = TypeVar("Kind", bound=type)
 
 
 class Rule(eqx.Module):
@@ -48,6 +50,15 @@ class Rule(eqx.Module):
         """The next gain and state. A gain that is not finite is rejected."""
 
 
+_ON_TILES: set[type] = set()
+
+
+def on_tiles(rule: Kind) -> Kind:
+    """Marks a rule that is written with the kernels, and so needs no `vmap` on a tile."""
+    _ON_TILES.add(rule)
+    return rule
+
+
 class _Descent(Rule):
     """K − η · direction."""
 
@@ -60,6 +71,7 @@ class _Descent(Rule):
         return gain - value_at(self.step, estimate.count, gain.dtype) * self._direction(estimate), state
 
 
+@on_tiles
 class Indirect(_Descent):
     """The plain policy gradient on the estimated model: K − η · 2 E Σ. The step has units.
 
@@ -76,6 +88,7 @@ class Indirect(_Descent):
         return estimate.gradient
 
 
+@on_tiles
 class Direct(_Descent):
     """DeePO: the projected gradient step in V, with η normalised by ‖M‖₂.
 
@@ -98,6 +111,7 @@ class Direct(_Descent):
         return mm(M, estimate.gradient) / largest_eigenvalue(M)
 
 
+@on_tiles
 class Natural(_Descent):
     """The natural gradient, K − 2η E, whose direct and indirect forms coincide. The step has units.
 
@@ -114,6 +128,7 @@ class Natural(_Descent):
         return 2 * estimate.E
 
 
+@on_tiles
 class GaussNewton(_Descent):
     """K − 2η (R + BᵀPB)⁻¹ E. The step has no units, and any η below 1 lowers the estimated cost.
 
@@ -130,6 +145,7 @@ class GaussNewton(_Descent):
         return 2 * solve_definite(estimate.curvature, estimate.E)
 
 
+@on_tiles
 class Hewer(GaussNewton):
     """Adaptive policy iteration: `GaussNewton` at η = ½.
 
@@ -140,6 +156,7 @@ class Hewer(GaussNewton):
         super().__init__(0.5)
 
 
+@on_tiles
 class DampedHewer(Hewer):
     """The default: Hewer's step, shortened at first, so that the gain averages over the early models."""
 
@@ -150,6 +167,7 @@ class DampedHewer(Hewer):
         return step_factor(estimate.evidence.caution, estimate.count) * super()._direction(estimate)
 
 
+@on_tiles
 class OneShot(Rule):
     """The baseline: the Riccati gain of the estimate, solved anew for every sample.
 
@@ -204,4 +222,4 @@ def as_rule(rule: Rule | optax.GradientTransformation) -> Rule:
 
 def runs_on_tiles(rule: Rule) -> bool:
     """A subclass may use `@`, so only the exact types count."""
-    return type(rule) in (Indirect, Direct, Natural, GaussNewton, Hewer, DampedHewer, OneShot)
+    return type(rule) in _ON_TILES

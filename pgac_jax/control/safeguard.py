@@ -82,7 +82,7 @@ def _propose(rule: Rule, estimate: Estimate, state: PyTree) -> tuple[Array, PyTr
 class _Halving(NamedTuple):
     fraction: Array
     pending: Array
-    count: Array | int
+    halvings: Array | int
 
 
 def _safe_fraction(estimate: Estimate, step: Array, valid: Array) -> Array:
@@ -99,8 +99,8 @@ def _safe_fraction(estimate: Estimate, step: Array, valid: Array) -> Array:
         # C(K + Δ) − C(K) = tr((2 ΔᵀE + Δᵀ(R + BᵀPB)Δ) Σ) with the new Σ: exact, and free of cancellation.
         rise = now.fraction * inner(linear + now.fraction * quadratic, series.X)
         pending = once(now.pending & ~(stable & (rise <= slack)))
-        return _Halving(jnp.where(pending, now.fraction / 2, now.fraction), pending, now.count + 1)
+        return _Halving(jnp.where(pending, now.fraction / 2, now.fraction), pending, now.halvings + 1)
 
     start = _Halving(valid.astype(step.dtype), valid, 0)
-    last = loops.while_loop(lambda now: jnp.any(now.pending) & (now.count < _MOST_HALVINGS), attempt, start)
+    last = loops.while_loop(lambda now: jnp.any(now.pending) & (now.halvings < _MOST_HALVINGS), attempt, start)
     return jnp.where(last.pending, 0, last.fraction)

@@ -59,8 +59,8 @@ class State(eqx.Module):
         if self.count.ndim or not inputs.is_concrete(self):
             raise TypeError("uncertainty takes a single state, outside jit and vmap")
         data, samples = self.data, inputs.whole_number("samples", samples, 1)
-        parts = jax.tree.map(lambda array: np.asarray(array, float), _for_assessment(self))
-        return assess(*parts, data.inputs, samples, seed)
+        loop, factor, noise, freedom = jax.tree.map(lambda array: np.asarray(array, float), _for_assessment(self))
+        return assess(loop, factor, noise, freedom, data.inputs, samples, seed)
 
     def loop(self) -> Loop:
         """The learnt controller's whole loop around the model."""

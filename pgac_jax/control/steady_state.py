@@ -32,12 +32,14 @@ class Settling(NamedTuple):
         """The map from a wanted change of the outputs to the least v that comes nearest to it."""
         G = self.of_input[: len(importance)] * input_size[None]
         weighted = T(G * importance[:, None])
-        gram = mm(weighted, G)
+        # The smaller of the two products, whose rank is full more often
+        wide = G.shape[0] <= G.shape[1]
+        gram = mm(G, weighted) if wide else mm(weighted, G)
         # A ridge makes up for missing rank, and the second term takes back its bias.
         ridge = epsilon(G) ** 0.6 * trace(gram) + jnp.finfo(G.dtype).tiny ** 0.25
         inverse = invert_definite(gram + ridge * identity(gram))
-        first = mm(inverse, weighted)
-        return input_size[:, None] * (first + ridge * mm(inverse, first))
+        inverse += mm(ridge * inverse, inverse)
+        return input_size[:, None] * (mm(weighted, inverse) if wide else mm(inverse, weighted))
 
 
 def trusted_share(data: LeastSquares, gain: Array, settling: Settling, rejection: Array) -> Array:

@@ -170,7 +170,7 @@ class Supervised(Wrapper[SupervisedState]):
         fallback = self._fallback(learnt, scope)
         return jnp.zeros_like(learnt) if fallback is None else (1 - share) * (fallback - learnt)
 
-    def _padded(self, gain: inputs.AnyArray, outputs: int, m: int) -> Array:
+    def _padded(self, gain: inputs.AnyArray, outputs: int, m: int) -> Any:
         size = history_size(outputs, m, self.depth)
         gain = inputs.gain_matrix("fallback", gain, size if gain.size == m * size else outputs, m)
         return (np if isinstance(gain, np.ndarray) else jnp).pad(gain, ((0, 0), (0, size - gain.shape[1])))

@@ -1,52 +1,13 @@
-"""The cores, devices, memory and compiler options at hand."""
+"""The devices and the memory at hand."""
 
 import contextlib
-import functools
 import math
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import psutil
-
-# What XLA hands to a library, which is several times slower on tiles and faster on a large matrix product
-_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
-_TILES = {_LIBRARY: "", "xla_cpu_prefer_vector_width": 512}
-# Without the fusion emitters, a program compiles in half the time and runs a third slower.
-_CPU_OPTIONS = {
-    "hot": _TILES | {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3},
-    "large": _TILES | {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT", "xla_cpu_multi_thread_eigen": False},
-    "brief": _TILES | {"xla_cpu_use_fusion_emitters": False},
-    "once": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
-}
-
-
-def compiler_options(use: str, platform: str) -> dict[str, Any]:
-    """As much effort in compilation as the program's use repays."""
-    return {name: value for name, value in _CPU_OPTIONS[use].items() if platform == "cpu" and _is_known(name, value)}
-
-
-@functools.cache
-def _is_known(option: str, value: Any) -> bool:
-    """These options come and go between versions of XLA."""
-    try:
-        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def compile_together(*lowered: Any) -> list[Any]:
-    """Only compilation goes to the threads: they lack JAX's local settings, which tracing needs."""
-    with ThreadPoolExecutor(min(cores(), 8)) as pool:
-        return list(pool.map(lambda program: program.compile(), lowered))
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def local_devices() -> Sequence[Any]:

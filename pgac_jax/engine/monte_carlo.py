@@ -12,6 +12,7 @@ from ..control.start_checks import start_failure
 from ..display.progress import progress_bar
 from ..estimation.history import history_size
 from ..linalg import inputs
+from ..linalg.compilation import cores
 from ..linalg.inputs import Numbers
 from ..linalg.status import Status
 from ..simulation.closed_loop import check_trial
@@ -19,7 +20,7 @@ from ..simulation.family import PlantFamily, example_of
 from ..simulation.plants import Plant
 from ..simulation.protocol import Protocol
 from .layout import Plan, choose_layout
-from .machine import cores, local_devices, require_memory
+from .machine import local_devices, require_memory
 from .runner import Arrays, Engine
 from .study import Study
 from .tally import Records

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..linalg.compilation import Use, compiler_options, cores
 from . import cache
-from .machine import compiler_options, cores
 
-_MOST_IN_MEMORY = 256
+_MOST_IN_MEMORY = 48  # each holds hundreds of memory maps, of which Linux allows a process 65,530
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<(\d+x){3}")
 # JAX's settings that a `with` block can change for one thread, and that change what is traced
 _LOCAL_SETTINGS = (
@@ -43,7 +43,7 @@ _THREAD = threading.local()
 
 
 def program(
-    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, **fixed: Any
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: Use, device: Any, **fixed: Any
 ) -> Program:
     """`function(*arguments, **fixed)`, which returns plain containers of arrays. It compiles in the background."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -68,38 +68,52 @@ def program(
 
 
 def _fetch(
-    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: str, device: Any, facts: str
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: Use, device: Any, facts: str
 ) -> Program:
     leaves, structure = jax.tree.flatten(arguments)
 
+    @functools.cache
     def lower() -> jax.stages.Lowered:
         place = jax.sharding.SingleDeviceSharding(device)
         types = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf), sharding=place) for leaf in leaves]
         return jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), keep_unused=True).lower(*types)
 
     outline = _outline(structure)
-    lowered = lower() if outline is None else None
-    entry = cache.entry_for(facts + (outline or hashlib.sha256(lowered.as_text().encode()).hexdigest()))
+    entry = cache.entry_for(facts + (outline or hashlib.sha256(lower().as_text().encode()).hexdigest()))
     if entry and (found := cache.load(entry, device)):
         done: Future[jax.stages.Compiled] = Future()
         done.set_result(found[0])
         return Program(done, found[0].out_info, found[1])
 
-    lowered, options = lowered or lower(), compiler_options(use, device.platform)
+    lowered = lower()
+    text = lowered.as_text()
+    may_deadlock = _BATCHED_LAPACK.search(text) is not None
+    # Controllers that differ in their rule alone begin their trials with the same code.
+    twin = _twins(hashlib.sha256(text.encode()).digest(), facts)
+    if not twin:
+        # Only compilation goes to the threads: they lack JAX's local settings, which tracing needs.
+        twin.append(_compilers().submit(_compile, lowered, compiler_options(use, device.platform)))
 
-    may_deadlock = _BATCHED_LAPACK.search(lowered.as_text()) is not None
-
-    def compile_and_store() -> jax.stages.Compiled:
-        _watch_jax_cache()
-        _THREAD.reloaded = False
-        compiled = lowered.compile(options)
+    def stored() -> jax.stages.Compiled:
+        compiled, reloaded = twin[0].result()
         # One that came from JAX's own cache is serialised without its kernels, and would fail only when it runs.
-        if entry and not _THREAD.reloaded:
+        if entry and not reloaded:
             cache.store(entry, compiled, may_deadlock)
         return compiled
 
-    # Only compilation goes to the threads: they lack JAX's local settings, which tracing needs.
-    return Program(_compilers().submit(compile_and_store), lowered.out_info, may_deadlock)
+    return Program(_compilers().submit(stored), lowered.out_info, may_deadlock)
+
+
+@functools.lru_cache(_MOST_IN_MEMORY)
+def _twins(code: bytes, facts: str) -> list[Future[tuple[jax.stages.Compiled, bool]]]:
+    return []
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> tuple[jax.stages.Compiled, bool]:
+    """The program, and whether JAX's own cache supplied it."""
+    _watch_jax_cache()
+    _THREAD.reloaded = False
+    return lowered.compile(options), _THREAD.reloaded
 
 
 def _outline(structure: Any) -> str | None:
@@ -130,4 +144,4 @@ def _watch_jax_cache() -> None:
 
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(cores(), 8))
+    return ThreadPoolExecutor(2 * min(cores(), 8))  # half of them may wait for the others

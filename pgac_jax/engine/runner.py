@@ -13,9 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..linalg.compilation import cores
 from ..simulation.closed_loop import Setup
 from .layout import Plan, begin_batch, finish_batch, shared_optimum
-from .machine import cores, local_devices
+from .machine import local_devices
 from .programs import Program, program
 
 Arrays = dict[str, np.ndarray]

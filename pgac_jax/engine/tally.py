@@ -111,7 +111,9 @@ def summarize(
     if has_gain:
         fields["gain"] = jnp.where(started, controller.gain_in_force(tally.state), jnp.nan)  # type: ignore
     if judged:
-        last = _with_whole_loop(trial, tally.state, stability(trial, tally.state, alive) if statuses is None else statuses[-1])
+        last = _with_whole_loop(
+            trial, tally.state, stability(trial, tally.state, alive) if statuses is None else statuses[-1]
+        )
         fields["ends_stable"] = last == Status.OK
         fields["always_stable"] = (last == Status.OK) & (tally.stability == Status.OK)
         doubtful |= (last == Status.INACCURATE) | (tally.stability == Status.INACCURATE)

@@ -24,6 +24,7 @@ from ..display.progress import progress_bar
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..simulation.closed_loop import Setup, check_trial
+from ..simulation.family import PlantFamily
 from ..simulation.plants import Plant
 from ..simulation.protocol import Protocol
 from ..simulation.simulate import run_trial
@@ -57,7 +58,7 @@ class Tuning:
 
 
 def tune(
-    plant: Plant,
+    plant: Plant | PlantFamily,
     controller: Controller,
     trials: int = 2000,
     steps: int = 980,
@@ -147,9 +148,8 @@ def _cost_and_gradient(
 ) -> tuple[Array, dict[str, Array]]:
     def cost(free: dict[str, Array], key: PRNGKeyArray) -> tuple[Array, Array]:
         # A trial that would need the thorough solvers gives no slope. The studies that rank the iterates have them.
-        run, _ = run_trial(
-            setup._replace(controller=_with_settings(setup.controller, free)), key, steps, offline_steps, False
-        )
+        varied = setup._replace(controller=_with_settings(setup.controller, free))
+        run, _ = run_trial(None, varied, key, steps=steps, offline_steps=offline_steps, thorough=False)
         return run.mean_setpoint_cost, run.mean_setpoint_cost
 
     # Forward mode: there are few settings, and nothing has to be stored along the trial.

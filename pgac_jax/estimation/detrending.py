@@ -41,4 +41,4 @@ def detrended(batch: Batch, rate: Array) -> tuple[Batch, Means]:
 
     start = Means(*(signal.sum(0) * 0 for signal in batch[:3])), batch.ones.sum(0) * 0
     (means, _), deviations = loops.scan(advance, start, batch)
-    return Batch(*deviations, batch.ones), means
+    return Batch._make([*deviations, batch.ones]), means

@@ -62,13 +62,10 @@ def commission(
     tracking = Tracking(learner, setpoint, limits=limits, rate_limit=rate_limit, measured=measured)
 
     def composed(lags: int, outputs: int) -> Supervised:
-        # One entry for each output, so that any later set point has the same shape
-        whole = (
-            tracking.setpoint
-            if callable(setpoint) or np.size(tracking.setpoint) > 1
-            else np.full(outputs, tracking.setpoint)
-        )
-        each = Tracking(learner, whole, limits=limits, rate_limit=rate_limit, measured=measured)
+        target = tracking.setpoint
+        if not callable(target) and target.size == 1:  # one entry for each output, so that any later one fits
+            target = np.full(outputs, target)
+        each = Tracking(learner, target, limits=limits, rate_limit=rate_limit, measured=measured)
         return Supervised(OutputFeedback(each, lags), fallback)
 
     if isinstance(data, str | os.PathLike):
@@ -95,21 +92,19 @@ def _choose_lags(y: np.ndarray, u: np.ndarray, y_next: np.ndarray, rate: float) 
         run = np.hstack([np.vstack([y[start:end], y_next[end - 1]]), np.vstack([u[start:end], u[end - 1]])])
         rows.append(scipy.signal.lfilter([1, -1], [1, rate - 1], run - run[0], axis=0))
         linked += [True] * (end - start) + [False]
-    return choose_lags(*np.hsplit(np.vstack(rows), [y.shape[1]]), np.array(linked[:-1]))
+    outputs, inputs = np.hsplit(np.vstack(rows), [y.shape[1]])
+    return choose_lags(outputs, inputs, np.array(linked[:-1]))
 
 
 def _doubts(state: SupervisedState, u: np.ndarray) -> list[str]:
     data, doubts = state.data, []
     probability, coefficients = state.uncertainty(400).stability_probability, data.theta.shape[1]
     advice = "record more, with larger independent changes of each input, or give a fallback"
+    unsafe = "the data do not support a safe start"
     if not probability >= _SAFE:
-        doubts.append(
-            f"the data do not support a safe start: the loop is stable with a probability of {100 * probability:.0f} %; {advice}"
-        )
+        doubts.append(f"{unsafe}: the loop is stable with a probability of {100 * probability:.0f} %; {advice}")
     elif data.weight < _FEW * coefficients or len(u) < _FEWEST:
-        doubts.append(
-            f"the data do not support a safe start: {len(u)} samples are too few to find the plant's order; {advice}"
-        )
+        doubts.append(f"{unsafe}: {len(u)} samples are too few to find the plant's order; {advice}")
     for number in np.flatnonzero(np.asarray(data.input_size) < _WEAK * u.std(0)):
         doubts.append(
             f"input {number} nearly follows from the other signals, so little is known of its effect; {advice}"

@@ -55,7 +55,7 @@ def fit(
         scale_weights: count each signal in its standard deviations, so that the weights have no units.
 
     >>> u = np.random.default_rng(0).normal(size=200)
-    >>> found = fit({"valve": u, "flow": np.roll(u, 3)}, inputs="valve", outputs="flow")
+    >>> found = pg.fit({"valve": u, "flow": np.roll(u, 3)}, inputs="valve", outputs="flow")
     >>> found.lags, found.dead_time.tolist(), found.trusted
     (3, [2.0], True)
     """

@@ -20,9 +20,8 @@ def plot_fit(fit: Fit) -> "Figure":
     Args:
         fit: what `fit` returned.
 
-    >>> import pgac_jax as pg
     >>> u = np.random.default_rng(0).normal(size=100)
-    >>> len(plot_fit(pg.fit({"u": u, "y": np.roll(u, 1)}, inputs="u", states="y")).axes)
+    >>> len(pg.plot_fit(pg.fit({"u": u, "y": np.roll(u, 1)}, inputs="u", states="y")).axes)
     3
     """
     shown = min(len(fit.outputs), _MOST_SIGNALS)

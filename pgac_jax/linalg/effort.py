@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 def with_least_effort(compute: Callable[..., Result], doubtful: Callable[[Result], ArrayLike], on: tuple) -> Result:
     """`compute(*on, thorough=False)` if those numbers can be read now and leave no doubt, else with `True`."""
-    if _is_eager(on):
+    if is_eager(on):
         result = on_any_mesh(partial(compute, thorough=False), *on)
         doubt = doubtful(result)
         if is_concrete(doubt) and not np.any(doubt):
@@ -30,6 +30,6 @@ def is_inaccurate(status: Array) -> Array | np.ndarray:
     return (np.asarray(status) if is_concrete(status) else status) == Status.INACCURATE.value
 
 
-def _is_eager(tree: PyTree) -> bool:
+def is_eager(tree: PyTree) -> bool:
     """Under `grad` alone the values are known, unlike under `jit` or `vmap`."""
     return all(leaf.to_concrete_value() is not None for leaf in jax.tree.leaves(tree) if not is_concrete(leaf))

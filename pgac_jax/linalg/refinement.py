@@ -84,12 +84,12 @@ class _Iterate(NamedTuple):
     corrections: Array
 
 
-def refine(given: ExactModel, K: Twofold, L: Array, method: Method, optimise: bool) -> Solution:
-    """The cost-to-go of K. With `optimise`, each correction improves the gain too, which is Newton's method."""
-    L, status = contracting_basis(given.under(K)[1], L)
-    basis, (exact, K) = Basis.of(L), given.local(L, K)
+def refine(given: ExactModel, gain: Twofold, L: Array, method: Method, optimise: bool) -> Solution:
+    """The cost-to-go of a gain. With `optimise`, each correction improves the gain too, which is Newton's method."""
+    L, status = contracting_basis(given.under(gain)[1], L)
+    basis, (exact, gain) = Basis.of(L), given.local(L, gain)
     model, eps = exact.rounded, epsilon(L)
-    found = _correct(exact, K, basis, status, method, optimise)
+    found = _correct(exact, gain, basis, status, method, optimise)
     P, K = found.P.high, found.K.high
     P_given, K_given = basis.given_exactly(found.P, found.K)
 

@@ -37,7 +37,9 @@ def riccati(
     valid = equation.is_finite
     doubtful = valid & ~((found.status == Status.OK) & (found.error <= tolerance))
     found = found._replace(status=once(first_of((~valid, Status.NOT_FINITE), (doubtful, Status.INACCURATE))))
-    found, local = settled(found, (found.status == Status.INACCURATE) & wanted, thorough_solution if thorough else None, equation, low)
+    found, local = settled(
+        found, (found.status == Status.INACCURATE) & wanted, thorough_solution if thorough else None, equation, low
+    )
 
     basis = local.basis
     model = anchored(local.model, basis.local_model(blanked(found.status, equation)))

@@ -39,7 +39,7 @@ class _Search(NamedTuple):
 
 class _Attempts(NamedTuple):
     best: Solution
-    count: Array
+    made: Array
 
 
 @jax.jit
@@ -65,12 +65,12 @@ def thorough_solution(equation: Equation, low: Equation | None) -> Solution:
         )
 
     def attempt(attempts: _Attempts) -> _Attempts:
-        found = solve(attempts.count)
-        better = (found.status == Status.OK) | (attempts.count == 0)
-        return _Attempts(jax.tree.map(lambda a, b: jnp.where(better, a, b), found, attempts.best), attempts.count + 1)
+        found = solve(attempts.made)
+        better = (found.status == Status.OK) | (attempts.made == 0)
+        return _Attempts(jax.tree.map(lambda a, b: jnp.where(better, a, b), found, attempts.best), attempts.made + 1)
 
     def unfinished(attempts: _Attempts) -> Array:
-        return (attempts.best.status != Status.OK) & (attempts.count < len(_STARTS))
+        return (attempts.best.status != Status.OK) & (attempts.made < len(_STARTS))
 
     P, K, none = equation.Q, equation.B.T, jnp.int32(0)
     nothing = Solution(P, K, None, jnp.int32(Status.INACCURATE), none, P[0, 0], Local(Basis(P, P), equation, K, P))

@@ -1,7 +1,7 @@
 """Arrays on a mesh of devices, as `jax.make_mesh` gives them."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.core import Tracer
@@ -23,4 +23,5 @@ def on_any_mesh(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     if mesh is None:
         return function(*arguments)
     whole = NamedSharding(mesh, PartitionSpec())
-    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)(*arguments)
+    placed: Any = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)
+    return placed(*arguments)

@@ -132,7 +132,8 @@ def _is_doubtful(found: Outcome) -> Array | np.ndarray:
 def _diagnosed(found: Stabilising, A: Array, B: Array, continuous: bool) -> Stabilising:
     if not inputs.is_concrete(found.status, A, B) or np.asarray(found.status) in (0, Status.NOT_FINITE.value):
         return found
-    mode = missed_mode(*map(np.asarray, inputs.system(A, B)), continuous)
+    A, B = inputs.system(A, B)
+    mode = missed_mode(np.asarray(A), np.asarray(B), continuous)
     if mode is None:
         return found
     place = jnp.asarray([mode.real, mode.imag], A.dtype)

@@ -61,7 +61,7 @@ _MESSAGES = {
         "no stabilising solution: to working precision, the optimal loop has a pole on the unit circle; "
         "give that mode some weight in Q, or use a discount"
     ),
-    Status.SINGULAR: "R + BᵀPB is singular, so the gain is not unique; give every input some weight in R",
+    Status.SINGULAR: "R + B'PB is singular, so the gain is not unique; give every input some weight in R",
     Status.BAD_SAMPLE: "the sample holds NaN, infinity or an absurdly large value and was ignored; check the sensors",
     Status.LOW_EXCITATION: "the data have stopped exciting the plant; raise probing, or bring forgetting closer to 1",
     Status.SHORTENED: "the step was shortened to keep the estimate stable and its cost from rising",
@@ -78,7 +78,7 @@ _MESSAGES = {
         "the model has stopped explaining the data, as after a load or a change of the plant; "
         "if this lasts, check the rig, or lower forgetting"
     ),
-    Status.HANDED_BACK: "the fall-back is in force, because the learnt loop is not yet probably stable or the state grew",
+    Status.HANDED_BACK: "the fall-back is in force: the learnt loop is not yet probably stable, or the state grew",
     Status.UNCERTAIN: (
         "the model's steady-state gain is too uncertain to invert, so offsets are removed more slowly; "
         "record longer, slower changes of the inputs"

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..linalg import inputs, loops, twofold
 from ..linalg.accuracy import tolerances
@@ -124,5 +124,5 @@ def checked_quantity(name: str, model: Equation, low: Equation | None, K: Array,
     return jnp.where(at.stable, at.gradient, jnp.nan) if name == "gradient" else at.cost, at.status
 
 
-def is_doubtful(result: tuple[Array, Array]) -> Array:
+def is_doubtful(result: tuple[Array, Array]) -> ArrayLike:
     return is_inaccurate(result[1])

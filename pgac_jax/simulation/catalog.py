@@ -30,7 +30,16 @@ PLANT_NAMES = tuple(_PLANTS)
 
 
 def named_plant(name: str, noise_std: Numbers = 1.0) -> tuple[LinearPlant, np.ndarray, np.ndarray]:
-    """The plant, Q and R of a benchmark; `PLANT_NAMES` lists them."""
+    """The plant, Q and R of a benchmark.
+
+    Args:
+        name: one of `PLANT_NAMES`.
+        noise_std: of the noise on the states: a number, or one per state.
+
+    >>> plant, Q, R = pg.named_plant("boeing747")
+    >>> plant.B.shape
+    (4, 2)
+    """
     if name not in _PLANTS:
         raise ValueError(f"there is no plant named {name!r}; choose from {', '.join(PLANT_NAMES)}")
     A, B, Q, R = _PLANTS[name]
@@ -40,7 +49,17 @@ def named_plant(name: str, noise_std: Numbers = 1.0) -> tuple[LinearPlant, np.nd
 def random_plant(
     states: int, inputs: int, seed: int, radius: float = 1.1
 ) -> tuple[LinearPlant, np.ndarray, np.ndarray]:
-    """A Gaussian plant whose A has the given spectral radius, and dense weights Q and R."""
+    """A Gaussian plant, and dense weights Q and R.
+
+    Args:
+        states, inputs: their numbers.
+        seed: the same seed gives the same plant.
+        radius: the spectral radius of A.
+
+    >>> plant, Q, R = pg.random_plant(states=4, inputs=2, seed=0)
+    >>> R.shape
+    (2, 2)
+    """
     rng = np.random.default_rng(seed)
     A, B = rng.normal(size=(states, states)), rng.normal(size=(states, inputs))
     Q, R = ((root @ root.T / len(root) + np.eye(len(root))) / 2 for root in (rng.normal(size=(k, k)) for k in B.shape))

@@ -44,7 +44,8 @@ class Certificates:
         broken = ", ".join(name for name, bound in bounds.items() if not bound.holds)
         start = self.sequential.start
         sequential = "not certified" if start is None else f"certified from step {start}"
-        return f"Certificates({len(self.snr):,} gains, {f'broken: {broken}' if broken else 'every bound holds'}, {sequential})"
+        bounds = f"broken: {broken}" if broken else "every bound holds"
+        return f"Certificates({len(self.snr):,} gains, {bounds}, {sequential})"
 
 
 def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificates:
@@ -67,6 +68,8 @@ def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificat
     )
     if not (exact and isinstance(controller, AdaptiveLQR) and controller.prior is None):
         raise TypeError("certify needs a LinearPlant whose state a plain AdaptiveLQR, with no prior, sees exactly")
+    if run.gains is None:
+        raise ValueError("run must come from this controller, but it has no gains")
     if run.gains.shape[1:] != plant.B.shape[::-1]:
         raise ValueError(f"run must be one trial on this plant, but its gains have shape {run.gains.shape}")
     dtype, first = run.x.dtype, len(run.x) - len(run.gains)

@@ -53,6 +53,11 @@ class Setup(NamedTuple):
     gain: Array | None
     protocol: Protocol
 
+    @property
+    def regressors(self) -> int:
+        _, m, p = example_of(self.plant).sizes
+        return history_size(p, m, self.controller.depth) + m
+
     def trial(self, key: PRNGKeyArray, thorough: bool = True) -> "Trial":
         plant = self.plant.drawn(key_words(key)) if isinstance(self.plant, PlantFamily) else self.plant
         return Trial(plant, self.controller, key, Scope(plant.sizes[2], thorough))
@@ -104,14 +109,10 @@ class Trial(eqx.Module):
         times = jnp.arange(steps)
         (world, _), (y, samples) = loops.scan(step, (first, z), (times, self.normals(times)))
         # A sample with a bad reading is left out.
-        kept = (
-            world.alive & (jnp.isfinite(y) & jnp.isfinite(samples.after.y)).all(1)
-            if self.plant.fault
-            else jnp.broadcast_to(world.alive, (steps, *lanes))
-        )
-        batch = Batch(
-            *(jnp.where(kept[:, None], signal, 0) for signal in (y, samples.u, samples.after.y)), kept.astype(x.dtype)
-        )
+        signals, kept = (y, samples.u, samples.after.y), jnp.broadcast_to(world.alive, (steps, *lanes))
+        if self.plant.fault:
+            kept &= (jnp.isfinite(y) & jnp.isfinite(samples.after.y)).all(1)
+        batch = Batch._make([*(jnp.where(kept[:, None], signal, 0) for signal in signals), kept.astype(x.dtype)])
         state, status = self.controller.start(batch, gain, derived(key_words(self.key), STARTING), self.scope)
         alive = world.alive & (status == Status.OK)
         return Offline(first, samples, (first if protocol.reset else world)._replace(alive=alive), state, status)
@@ -177,11 +178,11 @@ def check_trial(
     if isinstance(plant, LinearPlant) and is_state_feedback(plant, part):
         for K in matrices:
             check_sign(K, plant.A, plant.B, "the plant")
-    if matrices:
-        protocol = eqx.tree_at(
-            lambda p: p.gain, protocol, inputs.on_device(matrices[0], example.dtype), is_leaf=lambda K: K is None
-        )
-    return Setup(plant, part, None if first is None else inputs.on_device(first, example.dtype), protocol)
+    setup = Setup(plant, part, None if first is None else inputs.on_device(first, example.dtype), protocol)
+    if not matrices:
+        return setup
+    warm_up = inputs.on_device(matrices[0], example.dtype)
+    return eqx.tree_at(lambda setup: setup.protocol.gain, setup, warm_up, is_leaf=lambda K: K is None)
 
 
 def is_state_feedback(plant: Plant, controller: Part) -> bool:

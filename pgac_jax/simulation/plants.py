@@ -55,7 +55,7 @@ class Plant(eqx.Module):
         if self.load is None:
             return u
         return u + over_lanes(
-            lambda load: jnp.broadcast_to(load(t) if callable(load) else load, len(u)).astype(u.dtype),
+            lambda load: jnp.broadcast_to(jnp.asarray(load(t) if callable(load) else load, u.dtype), len(u)),
             u.ndim - 1,
             self.load,
         )

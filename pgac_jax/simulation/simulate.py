@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..control.protocol import Controller
 from ..linalg import inputs, loops
+from ..linalg.compilation import Jitted
 from ..linalg.effort import with_least_effort
 from ..linalg.inputs import Numbers
 from ..linalg.status import Status
@@ -17,6 +18,9 @@ from .family import PlantFamily
 from .plants import Plant
 from .protocol import Protocol
 from .vectorised import on_tiles_under_vmap
+
+# Steps times squared regressors, up to which optimising the code would pay only after hundreds of calls
+_SHORT = 100_000
 
 
 class Run(eqx.Module):
@@ -85,33 +89,31 @@ def simulate(
         )
 
     def run(setup: Setup, key: PRNGKeyArray, thorough: bool) -> tuple[Run, Array]:
-        trial = partial(run_trial, steps=int(steps), offline_steps=int(offline_steps), thorough=thorough)
+        use = "once" if not thorough and (steps + offline_steps) * setup.regressors**2 <= _SHORT else "brief"
+        trial = partial(run_trial, use, steps=int(steps), offline_steps=int(offline_steps), thorough=thorough)
         return on_tiles_under_vmap(trial, setup, key)
 
     return with_least_effort(run, lambda result: result[1], (setup, key))[0]
 
 
-@partial(jax.jit, static_argnames=("steps", "offline_steps", "thorough"))
+@Jitted
 def run_trial(setup: Setup, key: PRNGKeyArray, steps: int, offline_steps: int, thorough: bool) -> tuple[Run, Array]:
     """The run, and whether it must be repeated thoroughly."""
-    with jax.numpy_rank_promotion("allow"):
-        trial = setup.trial(key, thorough)
-        begun = trial.offline(offline_steps, setup.gain, setup.protocol)
-        state, (online, gains, status) = adaptive_steps(
-            trial, begun.world, begun.state, offline_steps + jnp.arange(steps)
-        )
+    trial = setup.trial(key, thorough)
+    begun = trial.offline(offline_steps, setup.gain, setup.protocol)
+    state, (online, gains, status) = adaptive_steps(trial, begun.world, begun.state, offline_steps + jnp.arange(steps))
 
-        u, cost, setpoint_cost, after = jax.tree.map(lambda *parts: jnp.concatenate(parts), begun.samples, online)
-        x, y, u = (jnp.where(after.alive[:, None], signal, jnp.nan) for signal in (after.x, after.y, u))
-        x, y = jnp.concatenate([begun.first.x[None], x]), jnp.concatenate([begun.first.y[None], y])
-        if setup.protocol.reset:
-            x, y = x.at[offline_steps].set(begun.world.x), y.at[offline_steps].set(begun.world.y)
-        first_gain, diverged = trial.controller.gain_in_force(begun.state), ~after.alive[-1]
-        if first_gain is not None:
-            gains = jnp.where(begun.status == Status.OK, jnp.concatenate([first_gain[None], gains]), jnp.nan)
-        means = [jnp.where(diverged, jnp.inf, each.mean(0)) for each in (online.cost, online.setpoint_cost)]
-        run = Run(x, y, u, cost, gains, means[0], status, diverged, state, setpoint_cost, means[1])
-        return run, trial.in_doubt(begun.status, state)
+    u, cost, setpoint_cost, after = jax.tree.map(lambda *parts: jnp.concatenate(parts), begun.samples, online)
+    x, y, u = (jnp.where(after.alive[:, None], signal, jnp.nan) for signal in (after.x, after.y, u))
+    x, y = jnp.concatenate([begun.first.x[None], x]), jnp.concatenate([begun.first.y[None], y])
+    if setup.protocol.reset:
+        x, y = x.at[offline_steps].set(begun.world.x), y.at[offline_steps].set(begun.world.y)
+    first_gain, diverged = trial.controller.gain_in_force(begun.state), ~after.alive[-1]
+    if first_gain is not None:
+        gains = jnp.where(begun.status == Status.OK, jnp.concatenate([first_gain[None], gains]), jnp.nan)
+    means = [jnp.where(diverged, jnp.inf, each.mean(0)) for each in (online.cost, online.setpoint_cost)]
+    run = Run(x, y, u, cost, gains, means[0], status, diverged, state, setpoint_cost, means[1])
+    return run, trial.in_doubt(begun.status, state)
 
 
 def adaptive_steps(

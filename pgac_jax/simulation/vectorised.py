@@ -13,6 +13,7 @@ from ..control.settings import Laned
 from ..estimation.history import history_size
 from ..linalg import inputs
 from ..linalg.batching import batch_rule, map_tiles, tile_width
+from ..linalg.effort import is_eager
 from .closed_loop import Setup
 from .family import example_of
 
@@ -21,7 +22,7 @@ Simulation = Callable[[Setup, PRNGKeyArray], PyTree]
 
 def on_tiles_under_vmap(simulation: Simulation, setup: Setup, key: PRNGKeyArray) -> PyTree:
     """`simulation(setup, key)`, for a lane-aware function. Derivatives take the plain way, since tiles have none."""
-    if inputs.is_concrete(setup, key):
+    if is_eager((setup, key)):
         return simulation(setup, key)
     # A user's function may hold traced numbers in its closure, which no custom rule could see.
     if not inputs.is_concrete(jax.make_jaxpr(simulation)(setup, key).consts):

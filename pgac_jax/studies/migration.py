@@ -13,7 +13,7 @@ def with_regret(arrays: Arrays, experiment: Experiment) -> Arrays:
     plant = experiment.setup.plant
     if "regret" in arrays or not isinstance(plant, LinearPlant):
         return arrays
-    Q, R = experiment.setup.controller.weights(*plant.B.shape, plant.dtype, 0)
+    Q, R = experiment.setup.controller.weights(plant.B.shape[0], plant.B.shape[1], plant.dtype, 0)
     P = np.asarray(solve_riccati(plant.A, plant.B, Q, R).P)
     optimal = (np.diagonal(P) * np.asarray(plant.noise_std) ** 2).sum()
     added = {"regret": experiment.steps * (arrays["mean_cost"] - optimal), "mean_setpoint_cost": arrays["mean_cost"]}

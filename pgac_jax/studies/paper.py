@@ -1,6 +1,7 @@
 """The paper's experiments, as numbers."""
 
 import time
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,14 +11,15 @@ import numpy as np
 from jaxtyping import Array
 
 from ..control.adaptive import AdaptiveLQR
-from ..control.rules import Direct, GaussNewton, Indirect, Natural, OneShot, Rule
+from ..control.estimate import Estimate
+from ..control.rules import Direct, GaussNewton, Indirect, Natural, OneShot, Rule, on_tiles
 from ..control.schedules import inverse_sqrt
 from ..display.figures import BAND
 from ..display.progress import progress_bar
 from ..display.tables import quantile, share_with_interval
-from ..engine.machine import compile_together
 from ..engine.monte_carlo import Experiment
 from ..engine.study import Study
+from ..linalg.compilation import compile_together, compiler_options
 from ..simulation.catalog import named_plant
 from ..simulation.closed_loop import check_trial
 from ..simulation.plants import LinearPlant
@@ -50,6 +52,22 @@ class _Strength(eqx.Module):
         return jnp.where(count == 0, self.first, inverse_sqrt(self.scale)(count))
 
 
+@on_tiles
+class _OneOf(Rule):
+    """Rules without a state, of which a number picks one, so that they share a compilation."""
+
+    rules: tuple[Rule, ...]
+    choice: Array
+
+    def update(self, estimate: Estimate, gain: Array, state: Any) -> tuple[Array, Any]:
+        return jax.lax.switch(self.choice, [partial(rule.update, estimate, gain, state) for rule in self.rules])
+
+
+def _sharing(rules: dict[str, Rule]) -> dict[str, Rule]:
+    descents = tuple(rule for rule in rules.values() if rule.needs_stable_gain)
+    return rules | {name: _OneOf(descents, jnp.int32(k)) for k, name in zip(range(len(descents)), rules, strict=False)}
+
+
 def _rules(indirect_step: float) -> dict[str, Rule]:
     return {
         "direct": Direct(0.2),
@@ -74,8 +92,10 @@ def run_experiments(trials: int, seed: int) -> dict[str, Any]:
         return Experiment(plant, _controller(rule, column), trials, STEPS, OFFLINE_STEPS, seed, None, _RECORD_EVERY)
 
     # The figures share Table II's first column, but for the indirect rule, whose step differs.
-    runs = {(name, column): experiment(rule, column) for name, rule in _rules(0.2).items() for column in COLUMNS}
-    runs["indirect", "figures"] = experiment(Indirect(0.02), "unregularised")
+    runs = {
+        (name, column): experiment(rule, column) for name, rule in _sharing(_rules(0.2)).items() for column in COLUMNS
+    }
+    runs["indirect", "figures"] = experiment(_sharing(_rules(0.02))["indirect"], "unregularised")
     table, curves = {name: {} for name in PAPER_SECONDS}, {}
     for name in PAPER_SECONDS:
         runs[name, "unregularised"].engine  # noqa: B018 - each compiles while the next is traced
@@ -123,11 +143,15 @@ def _timings(plant: LinearPlant, seed: int) -> dict[str, dict[str, float]]:
         for name, rule in _rules(0.02).items()
     }
     trials = {name: [setup.trial(key, thorough=False) for key in keys] for name, setup in setups.items()}
-    offline = jax.jit(lambda trial, setup: trial.offline(OFFLINE_STEPS, setup.gain, setup.protocol))
+    offline = jax.jit(
+        lambda trial, setup: trial.offline(OFFLINE_STEPS, setup.gain, setup.protocol),
+        compiler_options=compiler_options("once", jax.default_backend()),
+    )
     begun = [offline(trial, setups["one-shot"]) for trial in trials["one-shot"]]
     starts = jax.block_until_ready([(each.world, each.state) for each in begun])
     adapt = jax.jit(
-        lambda trial, first: adaptive_steps(trial, first[0], first[1], OFFLINE_STEPS + jnp.arange(TIMED_STEPS))[0].gain
+        lambda trial, first: adaptive_steps(trial, first[0], first[1], OFFLINE_STEPS + jnp.arange(TIMED_STEPS))[0].gain,
+        compiler_options=compiler_options("brief", jax.default_backend()),
     )
     programs = compile_together(*(adapt.lower(each[0], starts[0]) for each in trials.values()))
     table = {}

@@ -131,7 +131,7 @@ def gradcheck(
         references = _references(_PLAIN, gain, plant) if cost is None else _own_references(cost, gain, plant)
         compared = {"yours": _Comparison(claimed, references)}
     eps = float(np.finfo(gain.dtype).eps)
-    limits = dict(zip(REFERENCES, (eps**0.5, eps**0.5, eps**0.3), strict=True))
+    limits: dict[str, float] = dict(zip(REFERENCES, (eps**0.5, eps**0.5, eps**0.3), strict=True))
     errors = {
         name: {reference: _distance(each.claimed, true) for reference, true in each.references.items()}
         for name, each in compared.items()

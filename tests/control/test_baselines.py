@@ -93,7 +93,7 @@ def test_a_design_runs_only_where_an_episode_starts_and_a_failed_one_keeps_the_g
 
     counts, growths = jnp.array([9, 10, 11, 12, 13]), jnp.array([9.0, 2.01, 1.99, 0.4, 9.0])
     gains, states = jax.block_until_ready(jax.jit(jax.vmap(step))(counts, growths))
-    assert [count for count in calls if count] == [10, 12, 13] and states.count.tolist() == [0, 10, 0, 12, 13]
+    assert [count for count in calls if count] == [10, 12, 13] and states.began.tolist() == [0, 10, 0, 12, 13]
     np.testing.assert_array_equal(gains, [factor * K_STAR for factor in (1, 2, 1, 2, 1)])
 
 

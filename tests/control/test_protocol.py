@@ -89,7 +89,9 @@ def test_updates_of_the_whole_stack_pass_through_jit_and_vmap():
     run = pg.simulate(PLANT, controller, key(1), STEPS, OFFLINE)
     y, u = np.asarray(run.y), np.asarray(run.u)
     both = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), run.state)
-    states, infos = jax.jit(jax.vmap(controller.update, (0, None, None, 0)))(both, y[-1], u[-1], np.stack([y[-1], y[-1] * np.nan]))
+    states, infos = jax.jit(jax.vmap(controller.update, (0, None, None, 0)))(
+        both, y[-1], u[-1], np.stack([y[-1], y[-1] * np.nan])
+    )
     np.testing.assert_allclose(states.gain[0], controller.update(run.state, y[-1], u[-1], y[-1])[0].gain, atol=1e-9)
     assert infos.status[1] == pg.Status.BAD_SAMPLE and (states.gain[1] == run.state.gain).all()
 
@@ -106,11 +108,12 @@ def test_the_input_is_finite_and_within_limits_whatever_the_reading(name):
 def test_the_optimal_gain_with_noise_costs_what_theory_says():
     plant, controller = pg.LinearPlant(A, B), Dithered(Q, R, K_STAR, 0.5)
     excess = 0.25 * (R + B.T @ P_STAR @ B).item()
-    study = pg.monte_carlo(plant, controller, 256, 1000)
+    study = pg.monte_carlo(plant, controller, 256, 1000, protocol=pg.Protocol(reset=True))
     assert study.mean_cost.mean() == pytest.approx(np.trace(P_STAR) + excess, rel=0.02)
     assert study.quiet_regret.mean() == pytest.approx(1000 * excess, rel=0.05)
     assert abs(study.gap).max() < 1e-12 and len(set(study.mean_cost)) == 256
-    assert pg.simulate(plant, controller, key(7), 1000).mean_cost == pytest.approx(study.mean_cost[7], rel=1e-10)
+    run = pg.simulate(plant, controller, key(7), 1000, protocol=pg.Protocol(reset=True))
+    assert float(run.mean_cost) == pytest.approx(study.mean_cost[7], rel=1e-10)
 
 
 class Idle(pg.Controller):
@@ -131,7 +134,9 @@ def test_a_controller_needs_no_gain(tmp_path):
     plant = pg.LinearPlant(A, B)
     study = pg.monte_carlo(plant, Idle(), 256, 1000, offline_steps=0)
     assert study.gain is None and study.gap is None and study.always_stable is None
-    assert study.mean_cost.mean() == pytest.approx(np.trace(scipy.linalg.solve_discrete_lyapunov(A, np.eye(2))), rel=0.03)
+    assert study.mean_cost.mean() == pytest.approx(
+        np.trace(scipy.linalg.solve_discrete_lyapunov(A, np.eye(2))), rel=0.03
+    )
     pg.save_state(tmp_path / "state", {"seen": np.arange(2.0)})
     assert pg.load_state(tmp_path / "state", Idle())["seen"].tolist() == [0, 1]
 
@@ -158,7 +163,9 @@ def test_a_field_of_an_own_controller_can_be_tuned():
 
 
 def test_a_start_that_failed_under_jit_stays_visible():
-    state = eqx.filter_jit(lambda data: QUIET.init(data, K_STAR))(pg.Transitions(*(np.zeros((9, k)) for k in (2, 1, 2))))
+    state = eqx.filter_jit(lambda data: QUIET.init(data, K_STAR))(
+        pg.Transitions(*(np.zeros((9, k)) for k in (2, 1, 2)))
+    )
     state, info = QUIET.update(state, np.ones(2), np.ones(1), np.ones(2))
     assert info.status == pg.Status.NOT_STARTED
     assert np.isnan(state.gain).all() and np.isnan(QUIET.act(state, np.ones(2), key(0))).all()

@@ -12,7 +12,10 @@ class Mine(pg.Rule):
         return gain * {factor}, state
 before, compiled = dict(jax.config.values), []
 original = jax.stages.Lowered.compile
-jax.stages.Lowered.compile = lambda self, *a, **k: (compiled.append(self) if self.in_avals[0] else 0, original(self, *a, **k))[1]
+def counted(self, *arguments):
+    compiled.extend([self] * (len(self.in_avals[0]) > 2))  # not the trials of the compiler's options
+    return original(self, *arguments)
+jax.stages.Lowered.compile = counted
 study = pg.monte_carlo(pg.LinearPlant(0.5, 1.0), pg.AdaptiveLQR(1, 1, {rule}, safeguard=False), 3, 5, gain=-0.1)
 assert before == jax.config.values
 print(len(compiled), study.mean_cost.tobytes().hex())

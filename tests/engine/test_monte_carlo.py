@@ -7,9 +7,9 @@ import pytest
 
 import pgac_jax as pg
 from pgac_jax.engine.layout import Plan, begin_batch, choose_layout, finish_batch, shared_optimum
+from pgac_jax.engine.runner import Engine
 from pgac_jax.engine.tally import Records
 from pgac_jax.simulation.closed_loop import check_trial
-from pgac_jax.engine.runner import Engine
 from tests.helpers import K_OTHER, P_STAR, A, B, Q, R, paper_controller, radius, relative, scipy_cost, scipy_lqr
 
 PLANT = pg.LinearPlant(A, B)
@@ -80,7 +80,10 @@ def test_the_gpu_layout_gives_the_same_trials():
 
 
 def gpu_study(plant, controller):
-    setup, plan = check_trial(plant, controller, 100, 20), Plan(choose_layout(plant, controller, 64, "gpu"), 20, Records(3, 50), True)
+    setup, plan = (
+        check_trial(plant, controller, 100, 20),
+        Plan(choose_layout(plant, controller, 64, "gpu"), 20, Records(3, 50), True),
+    )
     begun = begin_batch(setup, jnp.uint32(0), jnp.uint32(0), plan)
     return finish_batch(setup, jnp.asarray(100), shared_optimum(setup, plan), begun, plan)
 

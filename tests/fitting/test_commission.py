@@ -16,7 +16,9 @@ class Rig:
     def __init__(self, samples=400, **settings):
         self.rng, self.x, self.y = np.random.default_rng(0), np.zeros(3), np.zeros(1)
         self.load, self.strength, self.outputs, self.inputs, self.statuses = 0.0, 1.0, [], [], []
-        self.data = pg.Transitions(*zip(*[(self.y, u, self.step(u)) for u in self.rng.normal(0, 0.5, (samples, 1))], strict=True))
+        self.data = pg.Transitions(
+            *zip(*[(self.y, u, self.step(u)) for u in self.rng.normal(0, 0.5, (samples, 1))], strict=True)
+        )
         self.controller, self.state = pg.commission(self.data, **{**SETTINGS, "lags": LAGS, **settings})
 
     def step(self, u):

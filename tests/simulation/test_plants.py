@@ -54,7 +54,10 @@ def test_gradients_reach_a_learnt_plant():
     for seed in range(2):
         model = Learnt(eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(seed)))
         slope = eqx.filter_grad(cost)(model).network.layers[1].bias
-        high, low = (cost(eqx.tree_at(lambda m: m.network.layers[1].bias, model, replace_fn=lambda b, h=h: b + h)) for h in (1e-5, -1e-5))
+        high, low = (
+            cost(eqx.tree_at(lambda m: m.network.layers[1].bias, model, replace_fn=lambda b, h=h: b + h))
+            for h in (1e-5, -1e-5)
+        )
         assert slope[0] == pytest.approx(float(high - low) / 2e-5, rel=1e-5)
 
 
@@ -74,7 +77,9 @@ def test_other_settings_of_jax():
 def test_vmap_over_keys_plants_and_settings_gives_each_trial_and_its_gradient():
     def cost(pole, probing, key):
         plant = pg.LinearPlant(jnp.array([[pole, 0.2], [0.0, 0.5]]), [0.0, 1.0])
-        controller = pg.AdaptiveLQR([1.0, pole], 1, pg.Natural(pg.inverse_sqrt(probing / 20)), probing=probing, safeguard=False)
+        controller = pg.AdaptiveLQR(
+            [1.0, pole], 1, pg.Natural(pg.inverse_sqrt(probing / 20)), probing=probing, safeguard=False
+        )
         return pg.simulate(plant, controller, key, 8, gain=jnp.zeros(2)).mean_cost
 
     poles, probing, keys = np.array([0.3, 0.6, 0.9]), np.array([0.5, 1.0, 2.0]), jax.random.split(KEY, 3)

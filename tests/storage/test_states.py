@@ -1,13 +1,11 @@
 import os
 
 import chex
-import jax
-import numpy as np
 import optax
 import pytest
 
 import pgac_jax as pg
-from tests.helpers import K_OTHER, ROOT, Q, R, samples
+from tests.helpers import K_OTHER, Q, R, samples
 
 DATA = pg.Transitions(*samples())
 CONTROLLER = pg.AdaptiveLQR(Q, R)
@@ -31,15 +29,6 @@ def test_a_loaded_run_continues_bit_for_bit(tmp_path, rule):
         state, loaded = controller.update(state, *sample)[0], controller.update(loaded, *sample)[0]
     chex.assert_trees_all_equal((loaded.gain, loaded.data), (state.gain, state.data))
     assert os.listdir(tmp_path) == ["state"]
-
-
-def test_a_state_of_format_1_opens():
-    controller = pg.OutputFeedback(pg.Tracking(pg.AdaptiveLQR(1, 1)), lags=2)
-    path = ROOT / "tests/release/format_1/state.npz"
-    state = pg.load_state(path, controller)
-    with np.load(path) as stored:
-        assert (state.gain == stored["inner.inner.gain"]).all() and (state.history == stored["history"]).all()
-        assert len(jax.tree.leaves(state)) == len(stored.files) - 1
 
 
 def test_a_truncated_file_is_refused(saved):
@@ -66,7 +55,7 @@ def test_another_controllers_state_is_refused(saved, other):
 
 def test_a_later_format_is_refused(saved, monkeypatch):
     monkeypatch.setattr("pgac_jax.storage.states.FORMAT", 0)
-    with pytest.raises(ValueError, match="format version 1.*upgrade"):
+    with pytest.raises(ValueError, match="format version 2.*upgrade"):
         pg.load_state(saved, CONTROLLER)
 
 

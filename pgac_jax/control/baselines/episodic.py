@@ -18,7 +18,7 @@ class Episode(NamedTuple):
     """How things stood when it began."""
 
     log_volume: Array  # log det V
-    count: Array
+    began: Array  # the updates until then
 
 
 class Episodic(Rule):
@@ -48,8 +48,8 @@ class Episodic(Rule):
         known = jax.lax.stop_gradient((jax.tree.map(jnp.asarray, self), estimate.model, gain, estimate.evidence))
         now = Episode(jax.lax.stop_gradient(_log_volume(estimate)), estimate.count)
         # A volume that rounding has made NaN counts as changed.
-        due = ~(abs(now.log_volume - state.log_volume) < math.log(2)) & (now.count - state.count >= self.shortest)
-        designed = redone(due, _designed, (*known, now.count), jnp.zeros_like(gain))
+        due = ~(abs(now.log_volume - state.log_volume) < math.log(2)) & (now.began - state.began >= self.shortest)
+        designed = redone(due, _designed, (*known, now.began), jnp.zeros_like(gain))
         gain = jnp.where(due & jnp.isfinite(designed).all(), designed, gain)
         return gain, jax.tree.map(lambda new, old: jnp.where(due, jnp.nan_to_num(new), old), now, state)
 

@@ -1,0 +1,84 @@
+"""As much effort in compilation as a program's use repays."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, Literal, TypeVar
+
+import jax
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+Result = TypeVar("Result")
+Use = Literal["hot", "large", "brief", "once"]
+
+_MOST_PROGRAMS = 256
+# What XLA hands to a library, which is several times slower on tiles and faster on a large matrix product
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
+_TILES = {_LIBRARY: "", "xla_cpu_prefer_vector_width": 512}
+# Without the fusion emitters, a program compiles in two thirds of the time, and on tiles runs a third slower.
+# Without optimisation it compiles in a third of the time. One small trial then runs half as fast, and a tile a tenth.
+_CPU_OPTIONS = {
+    "hot": _TILES | {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3},
+    "large": _TILES | {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT", "xla_cpu_multi_thread_eigen": False},
+    "brief": _TILES | {"xla_cpu_use_fusion_emitters": False},
+    "once": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+}
+
+
+def compiler_options(use: Use, platform: str) -> dict[str, Any]:
+    return {name: value for name, value in _CPU_OPTIONS[use].items() if platform == "cpu" and _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """These options come and go between versions of XLA."""
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compile_together(*lowered: Any) -> list[Any]:
+    """Only compilation goes to the threads: they lack JAX's local settings, which tracing needs."""
+    with ThreadPoolExecutor(min(cores(), 8)) as pool:
+        return list(pool.map(lambda program: program.compile(), lowered))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Jitted(Generic[Result]):
+    """`jax.jit` of a function with static keywords. Outside any transformation, it is compiled for the given use."""
+
+    def __init__(self, function: Callable[..., Result]) -> None:
+        self._function = function
+        self.program = functools.lru_cache(_MOST_PROGRAMS)(self._program)
+
+    def __call__(self, use: Use | None, *arguments: PyTree, **static: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        if use is not None and not any(isinstance(leaf, Tracer) for leaf in leaves):
+            try:
+                return self.program(use, structure, **static)(*leaves)
+            except ValueError as error:
+                if not is_nesting_error(error):
+                    raise
+        return self.program(None, structure, **static)(*leaves)
+
+    def _program(self, use: Use | None, structure: Any, **static: Any) -> Any:
+        """It takes the arguments' leaves."""
+
+        def flat(*leaves: Any) -> Result:
+            with jax.numpy_rank_promotion("allow"):  # a lane's scalars broadcast against its matrices
+                return self._function(*jax.tree.unflatten(structure, leaves), **static)
+
+        flat.__name__ = flat.__qualname__ = self._function.__name__
+        return jax.jit(flat, compiler_options=None if use is None else compiler_options(use, jax.default_backend()))
+
+
+def is_nesting_error(error: ValueError) -> bool:
+    """Only the outermost `jit` takes options, and JAX tells that there is another one only by raising."""
+    return "compiler_options" in str(error)
