@@ -1,5 +1,7 @@
 """A watch over a controller: it screens the readings, and keeps a fall-back in force until the learner is ready."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
