@@ -8,10 +8,12 @@ from pathlib import Path
 import jax
 import pytest
 
+from pgac_jax.linalg import compilation
+
 jax.config.update("jax_enable_x64", True)
 
-# The tests spend their time compiling, and these flags halve that. The engine's hot loop is still
-# compiled as it is for users.
+# The tests spend their time compiling, and without optimisation that takes a third. Those that start a new
+# process still compile the engine and the live loop as users do.
 QUICK = ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false")
 
 
@@ -23,6 +25,7 @@ def is_known(flag):
 
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK))
+compilation._CPU_OPTIONS.update(hot=compilation._CPU_OPTIONS["once"], single=compilation._CPU_OPTIONS["once"])
 
 # No test may depend on, or add to, the user's own cache.
 CACHE = tempfile.TemporaryDirectory()

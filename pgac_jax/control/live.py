@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ..linalg.compilation import Jitted, Use, compile_together, is_nesting_error
+from ..linalg.compilation import Jitted, compile_together, is_nesting_error
 
 Result = TypeVar("Result")
 
@@ -24,14 +24,14 @@ class TwoEfforts(Generic[Result]):
         self._step = Jitted(step)
         self._programs = functools.lru_cache(maxsize=256)(lambda structure, sizes: [])
 
-    def __call__(self, rare: Use, sizes: Hashable, *arguments: PyTree) -> Result:
-        """`sizes` tells apart the arguments that need other programs. The thorough one is compiled for `rare` use."""
+    def __call__(self, sizes: Hashable, *arguments: PyTree) -> Result:
+        """`sizes` tells apart the arguments that need other programs."""
         leaves, structure = jax.tree.flatten(arguments)
         if not any(isinstance(leaf, Tracer) for leaf in leaves):
             programs = self._programs(structure, sizes)
             try:
                 if not programs:
-                    programs[:] = self._prepare(rare, structure, leaves)
+                    programs[:] = self._prepare(structure, leaves)
                 result, doubtful = programs[0](*leaves)
                 if not isinstance(doubtful, Tracer):
                     return programs[1](*leaves)[0] if np.asarray(doubtful) else result
@@ -40,9 +40,9 @@ class TwoEfforts(Generic[Result]):
                     raise
         return self._step(None, *arguments, thorough=True)[0]
 
-    def _prepare(self, rare: Use, structure: Any, leaves: list[Any]) -> list[Any]:
-        quick = self._step.program("brief", structure, thorough=False)
-        thorough = self._step.program(rare, structure, thorough=True)
+    def _prepare(self, structure: Any, leaves: list[Any]) -> list[Any]:
+        quick = self._step.program("single", structure, thorough=False)
+        thorough = self._step.program("once", structure, thorough=True)
         if not isinstance(jax.lax.add(0, 0), Tracer):  # as it would be inside `jit`
             compile_together(thorough.lower(*leaves), quick.lower(*leaves))
         thorough(*leaves)

@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..estimation.history import history_size
 from ..estimation.transitions import Batch, Transitions, checked_batch
 from ..linalg import inputs
-from ..linalg.compilation import Jitted, Use
+from ..linalg.compilation import Jitted
 from ..linalg.effort import is_inaccurate, with_least_effort
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import mm, mv
@@ -31,7 +31,7 @@ from .start_checks import check_sign, start_failure
 S = TypeVar("S", bound=Any)
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-_SMALL = 16  # regressors, up to which code that runs rarely is quick enough without optimisation
+_FEW = 200_000  # numbers to fit, up to which optimising the code takes longer than it saves
 
 
 class Scope(NamedTuple):
@@ -107,7 +107,7 @@ class Part(Controller, Generic[S]):
         sample = _array("x", x), _array("u", u), _array("x_next", x_next)
         theta, active = state.data.theta, _flag(learn) if type(learn) in (bool, np.bool_) else learn
         sizes = theta.shape, theta.dtype, *(signal.dtype for signal in sample)
-        return _update(_rare_use(theta.shape[-1]), sizes, self, state, *sample, active)
+        return _update(sizes, self, state, *sample, active)
 
     def to_statespace(self, state: S) -> StateSpace:
         """The learnt controller from y to u, frozen, and without probing or limits: `control.ss(*matrices, dt)`."""
@@ -230,7 +230,7 @@ def started(part: Part[S], batch: Batch, gain: Array | None, scope: Scope, key: 
         inputs.require_key(key)
 
     def start(*arguments: Any, thorough: bool) -> tuple[S, Array]:
-        use = _rare_use(history_size(scope.outputs, batch.u.shape[1], part.depth) + batch.u.shape[1])
+        use = "once" if (batch.x.size + batch.u.size) * part.depth <= _FEW else "single"
         return _start(use, *arguments, scope=scope._replace(thorough=thorough))
 
     state, status = with_least_effort(start, lambda found: is_inaccurate(found[1]), (part, batch, gain, key))
@@ -261,10 +261,6 @@ def _flag(value: bool) -> Array:
 
 def _vector(name: str, value: Array, size: int, state: Any) -> Array:
     return inputs.shaped(name, value, (size,), "as in the offline data").astype(state.gain.dtype)
-
-
-def _rare_use(regressors: int) -> Use:
-    return "once" if regressors <= _SMALL else "brief"
 
 
 @Jitted

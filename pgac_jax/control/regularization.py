@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..estimation.least_squares import LeastSquares
-from ..linalg.batching import where_needed
+from ..linalg import loops
+from ..linalg.batching import anywhere
 from ..linalg.kernels import diagonal, inner, total
 from .caution import penalty_factor
 
@@ -15,7 +16,7 @@ _LEAST_REACH = 0.1  # keeps the price finite for an input that seems to do nothi
 @jax.custom_jvp
 def given_penalty(strength: Array, data: LeastSquares) -> Array:
     """Φ⁻¹ is a step's largest product, so at λ = 0 it is left out, except from the derivative."""
-    return where_needed(strength != 0, lambda: strength * data.Phi_inverse, jnp.zeros_like(data.factor))
+    return loops.cond(anywhere(strength != 0), lambda: strength * data.Phi_inverse, lambda: jnp.zeros_like(data.factor))
 
 
 @given_penalty.defjvp

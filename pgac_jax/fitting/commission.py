@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,9 +21,11 @@ from ..linalg.status import FLOAT64_ADVICE
 from ..storage.atomic import PathLike
 from ..storage.states import load_state, saved_sizes
 
+_DISTURBANCE_RATE = 0.015  # a faster filter passes too much noise to the inputs of an ill-conditioned plant
 _SAFE = 0.95  # the probability of a stable loop below which a start is not safe
 _FEW = 5  # samples for each coefficient, below which that probability says little
 _FEWEST = 50  # samples; fewer cannot show a dead time or a hidden state
+_TOO_SHORT = 2  # times the given lags; on noisy data the criterion always asks for somewhat more
 _WEAK = 0.01  # the share of an input's size that nothing else explains
 
 
@@ -52,21 +55,23 @@ def commission(
         lags: how many past readings the gain acts on. The default is chosen from the data.
         forgetting: as in `AdaptiveLQR`.
 
-    >>> u = np.random.default_rng(0).normal(size=200)
-    >>> y = np.convolve([0, *u], 0.5 ** np.arange(40))[:201] + 0.01 * np.random.default_rng(1).normal(size=201)
+    >>> u, noise = np.random.default_rng(0).normal(size=(2, 400))
+    >>> y = np.convolve([0, *(u + 0.1 * noise)], 0.5 ** np.arange(40))[:401]
     >>> controller, state = pg.commission(pg.Transitions(y[:-1], u, y[1:]), Q=1, R=0.1, setpoint=3, limits=(-2, 2))
     >>> print(controller.act(state, y[-1], jax.random.key(0)))
     [2.]
     """
     learner = AdaptiveLQR(Q, R, probing=AsNeeded(), forgetting=forgetting)
-    tracking = Tracking(learner, setpoint, limits=limits, rate_limit=rate_limit, measured=measured)
+    around = partial(
+        Tracking, learner, limits=limits, rate_limit=rate_limit, measured=measured, disturbance_rate=_DISTURBANCE_RATE
+    )
+    tracking = around(setpoint)
 
     def composed(lags: int, outputs: int) -> Supervised:
         target = tracking.setpoint
         if not callable(target) and target.size == 1:  # one entry for each output, so that any later one fits
             target = np.full(outputs, target)
-        each = Tracking(learner, target, limits=limits, rate_limit=rate_limit, measured=measured)
-        return Supervised(OutputFeedback(each, lags), fallback)
+        return Supervised(OutputFeedback(around(target), lags), fallback)
 
     if isinstance(data, str | os.PathLike):
         saved, outputs = saved_sizes(data)
@@ -75,9 +80,13 @@ def commission(
     if not inputs.is_concrete(data):
         raise TypeError("commission chooses the lags from the data, so it cannot run under jit, vmap or grad")
     y, u, y_next, _ = map(np.asarray, checked_batch(data))
-    controller = composed(_choose_lags(y, u, y_next, float(tracking.mean_rate)) if lags is None else lags, y.shape[1])
+    needed = _choose_lags(y, u, y_next, float(tracking.mean_rate))
+    controller = composed(needed if lags is None else lags, y.shape[1])
     state = controller.init(data)
-    for doubt in _doubts(state, u):
+    doubts = _doubts(state, u)
+    if needed > _TOO_SHORT * controller.depth:
+        doubts.append(f"the data call for {needed} lags, so a model with {lags} may be biased and yet sure of itself")
+    for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return controller, state
 

@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jaxtyping import PyTree
 
 Result = TypeVar("Result")
-Use = Literal["hot", "large", "brief", "once"]
+Use = Literal["hot", "large", "brief", "single", "once"]
 
 _MOST_PROGRAMS = 256
 # What XLA hands to a library, which is several times slower on tiles and faster on a large matrix product
@@ -23,6 +23,7 @@ _CPU_OPTIONS = {
     "hot": _TILES | {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3},
     "large": _TILES | {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT", "xla_cpu_multi_thread_eigen": False},
     "brief": _TILES | {"xla_cpu_use_fusion_emitters": False},
+    "single": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
     "once": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
 

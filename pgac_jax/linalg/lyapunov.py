@@ -20,7 +20,7 @@ from .equation import Equation
 from .kernels import T, congruence, finite, identity, mm, once
 from .refinement import ExactModel, refine
 from .series import Method, doubling, quick_doubling, stability, units
-from .solution import Local, Solution, blanked, settled
+from .solution import Local, Solution, settled, shielded
 from .status import Status, first_of
 
 Tree = TypeVar("Tree")
@@ -49,8 +49,9 @@ def cost_to_go(
     solve = _thorough_solver(method, covariance) if thorough else None
     found, local = settled(found, (found.status == Status.INACCURATE) & wanted, solve, model, K, low)
 
-    basis, (model, K) = local.basis, blanked(found.status, (model, K))
-    model, local_K = anchored((local.model, local.K), (basis.local_model(model), basis.local_gain(K)))
+    basis = local.basis
+    local_problem = anchored((local.model, local.K), (basis.local_model(model), basis.local_gain(K)))
+    model, local_K = shielded(found.status, local_problem)
     F, Sigma = model.closed_loop(local_K), found.Sigma
     P = _solved(T(F), model.stage_weight(local_K), local.P)
     if Sigma is not None:

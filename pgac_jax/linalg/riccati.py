@@ -12,7 +12,7 @@ from .kernels import T, identity, mm, once
 from .lyapunov import anchored, apply_inverse
 from .riccati_iteration import plain_solution
 from .riccati_search import thorough_solution
-from .solution import Solution, blanked, settled
+from .solution import Solution, settled, shielded
 from .status import Status, first_of
 
 _plain_solution = jax.jit(tiled(plain_solution))
@@ -42,9 +42,9 @@ def riccati(
     )
 
     basis = local.basis
-    model = anchored(local.model, basis.local_model(blanked(found.status, equation)))
+    model, local_K = shielded(found.status, (anchored(local.model, basis.local_model(equation)), local.K))
     model = model._replace(R=jnp.where(found.status == Status.OK, model.R, identity(model.R)))
-    local_P, local_K = _solved(model, local.P, local.K)
+    local_P, local_K = _solved(model, local.P, local_K)
     P, K = anchored((found.P, found.K), (basis.given_weight(local_P), basis.given_gain(local_K)))
     K = basis.given_gain(_filter_gain(model, local_P)) if filtering else K
     return found._replace(P=P, K=K, local=local)

@@ -151,7 +151,7 @@ def _timings(plant: LinearPlant, seed: int) -> dict[str, dict[str, float]]:
     starts = jax.block_until_ready([(each.world, each.state) for each in begun])
     adapt = jax.jit(
         lambda trial, first: adaptive_steps(trial, first[0], first[1], OFFLINE_STEPS + jnp.arange(TIMED_STEPS))[0].gain,
-        compiler_options=compiler_options("brief", jax.default_backend()),
+        compiler_options=compiler_options("single", jax.default_backend()),
     )
     programs = compile_together(*(adapt.lower(each[0], starts[0]) for each in trials.values()))
     table = {}

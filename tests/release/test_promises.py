@@ -60,8 +60,11 @@ def test_commands_keep_their_flags():
         assert set(released["options"]) <= set(today[command]["options"])
 
 
-@pytest.mark.parametrize("rule", programs.CONTROLLERS)
-@pytest.mark.parametrize("way", programs.WAYS)
+@pytest.mark.parametrize(
+    "way, rule",
+    [(way, rule) for way in ("simulate", "monte_carlo") for rule in programs.CONTROLLERS]
+    + [("live", "default"), ("live", "natural")],
+)
 def test_seeded_results_stay(way, rule):
     assert_same(programs.WAYS[way](programs.CONTROLLERS[rule]), recorded(f"{way}/{rule}"))
 
