@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: reproduce test lint notebooks
+.PHONY: reproduce test test-slow lint notebooks
 
 reproduce: .venv/has-package
 	$(BIN)/pgac reproduce
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+test-slow: .venv/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m slow
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

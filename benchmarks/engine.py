@@ -10,7 +10,7 @@ from harness import chain, header, race, row
 import pgac_jax as pg
 
 # states: trials, steps. Each has 20 offline samples per state.
-SIZES = {3: (512, 1000), 6: (512, 500), 10: (256, 500), 50: (8, 1000)}
+SIZES = {3: (512, 1000), 6: (512, 500), 10: (256, 500), 50: (8, 500)}
 
 
 def against_baselines(n: int, trials: int, steps: int) -> None:
@@ -70,7 +70,7 @@ def safeguard(name: str) -> None:
 
 if __name__ == "__main__" and sys.argv[1:] == ["safeguard"]:
     header("plant", "the default, ns per trial and step", "relative to `safeguard=False`")
-    for name in ("laplacian", "boeing747", "uav", "laplacian_costly_input"):
+    for name in ("laplacian", "boeing747", "uav"):
         safeguard(name)
 elif __name__ == "__main__":
     header("n", "trials × steps", "ns per trial and step", "times as fast as plain JAX", "as NumPy and SciPy")

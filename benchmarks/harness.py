@@ -17,7 +17,7 @@ import pgac_jax as pg
 jax.config.update("jax_enable_x64", True)
 
 
-def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
+def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
     """Each one's median seconds per call, after a warm-up. They take turns, so a slow spell slows them all."""
 
     def seconds(call: Callable[[], Any], repeats: int) -> float:

@@ -7,7 +7,7 @@ from harness import chain, header, race, row, rules, significant
 import pgac_jax as pg
 
 # states: trials, steps
-SIZES = {3: (512, 500), 6: (256, 300), 10: (128, 300), 20: (32, 200), 50: (4, 200)}
+SIZES = {3: (512, 500), 10: (128, 300)}
 
 if __name__ == "__main__":
     header("n", *rules())

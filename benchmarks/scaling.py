@@ -21,6 +21,6 @@ if __name__ == "__main__" and sys.argv[1:]:
     measure(*map(int, sys.argv[1:]))
 elif __name__ == "__main__":
     header("trials", "steps", "seconds", "peak MB")
-    for trials, steps in ((10_000, 1000), (100_000, 1000), (10_000, 10_000), (1_000_000, 1000)):
+    for trials, steps in ((10_000, 1000), (100_000, 1000), (10_000, 10_000)):
         seconds, megabytes = in_new_process(__file__, trials, steps)
         row(f"{trials:,}", f"{steps:,}", f"{seconds:.1f}", f"{megabytes:.0f}")

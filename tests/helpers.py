@@ -86,3 +86,7 @@ def run_python(code, **variables):
     )
     assert result.returncode == 0, result.stderr
     return result
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -28,6 +28,7 @@ from .state import WrappedState
 from .steady_state import Settling, trusted_share
 from .wrapper import Wrapper
 
+_LAGGING = 1  # standard deviations of the noise, by which the load estimate trails the recent errors
 _LEAST_FADING = 0.01  # a measured disturbance is expected to fade, or no gain could stabilise its model
 
 
@@ -184,7 +185,9 @@ class Tracking(Wrapper[TrackingState]):
             clock=state.clock + usable.astype(state.clock.dtype),
         )
         new = self._settled(new, scope)
-        slowed = usable & info.ok & (new.rate < nominal_rate / 2)
+        p = scope.outputs
+        lagging = (new.disturbance[:p] ** 2 > _LAGGING**2 * new.data.noise_variance[:p]).any(0)
+        slowed = usable & info.ok & lagging & (new.rate < nominal_rate / 2)
         return new, UpdateInfo(jnp.where(slowed, Status.UNCERTAIN, info.status), info.excitation)
 
     def limit(self, u: Array, state: TrackingState | None = None) -> Array:

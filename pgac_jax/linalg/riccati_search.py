@@ -23,8 +23,10 @@ from .twofold import Twofold
 
 _CEILING = 1e3  # on the cost-to-go, in units of the terminal cost
 _MOST_CHANGES = 30
-# Powers of ε that scale the first terminal cost. An indefinite problem can break down from one and not the next.
-_STARTS = (0.0, -0.25, 0.25, -0.5)
+# For each attempt, two powers of ε: one scales the first terminal cost, and one is the least share of it that a state
+# gets. An indefinite problem can break down from one start and not the next, and a state that reaches the cost only
+# through rounding dust takes absurd units from that.
+_STARTS = ((0, 8), (0, 0.25), (-0.25, 8), (0.25, 8), (-0.5, 8), (0, 0))
 
 
 class _Search(NamedTuple):
@@ -47,8 +49,9 @@ def thorough_solution(equation: Equation, low: Equation | None) -> Solution:
     given, sizes = ExactModel.of(equation, low), 1 / state_units(equation)
 
     def solve(count: Array) -> Solution:
-        scale = epsilon(sizes) ** (jnp.asarray(_STARTS, sizes.dtype)[count] / 2)
-        search = _stabilising_gain(given, extended(jnp.diag(sizes), scale * jnp.eye(len(sizes), dtype=sizes.dtype)))
+        scale, least = (epsilon(sizes) ** (jnp.asarray(_STARTS, sizes.dtype) / 2))[count]
+        units = jnp.diag(jnp.maximum(sizes, least * sizes.max()))
+        search = _stabilising_gain(given, extended(units, scale * jnp.eye(len(sizes), dtype=sizes.dtype)))
         found = refine(given, twofold.product(search.K, search.L.T), search.L, doubling, optimise=True)
         # Without a solution, the cost-to-go grows for ever, wanders, or creeps toward one that is only marginal.
         failed, unstable = found.status != Status.OK, found.status == Status.UNSTABLE

@@ -52,6 +52,7 @@ def test_gradcheck_fails_on_a_wrong_gradient(pgac, tmp_path):
     assert "MISMATCH" in pgac("gradcheck", study, "--cost", "own.py:cost", "--gradient", "own.py:wrong", code=1).stdout
 
 
+@pytest.mark.slow
 def test_tuning_removes_most_of_the_excess_cost(pgac, tmp_path):
     text = (ROOT / "examples/studies/tuning.toml").read_text().replace("{ sweep = [true, false] }", "true")
     (tmp_path / "study.toml").write_text(text.replace("trials = 2000", "trials = 256"))

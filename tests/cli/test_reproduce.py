@@ -12,6 +12,7 @@ NUMPY = {
 }
 
 
+@pytest.mark.slow
 def test_it_reproduces_the_paper(pgac, tmp_path):
     assert "Table II" in pgac("reproduce", "--trials", 1000).stdout
     results = json.loads((tmp_path / "results/results.json").read_text())

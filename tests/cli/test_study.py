@@ -120,6 +120,7 @@ def wait_for_a_new_chunk(folder, process):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(300)
 def test_an_interrupted_and_a_killed_run_continue_to_the_same_summary(start, tmp_path, long_summary):
     for how in (signal.SIGINT, signal.SIGKILL):
@@ -132,6 +133,7 @@ def test_an_interrupted_and_a_killed_run_continue_to_the_same_summary(start, tmp
     assert (tmp_path / "out/summary.csv").read_bytes() == long_summary
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(300)
 def test_two_processes_share_a_study_and_survive_the_death_of_one(start, tmp_path, long_summary):
     def start_both():
@@ -182,6 +184,7 @@ print([pg.run_study("study.toml", "out")[1]["trials"] for _ in range(2)])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(300)
 def test_processes_that_jax_has_joined_share_a_study(start, tmp_path):
     address, text = f"127.0.0.1:{free_port()}", SMALL.replace("trials = 20", "trials = 600")

@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 
 import pgac_jax as pg
-from tests.helpers import scipy_lqr
+from tests.helpers import scipy_lqr, slow
 
 A, B = np.array([[0.9, 0.3], [-0.1, 0.7]]), np.array([[0.2], [1.0]])
 Q, R = np.array([[2.0, 0.3], [0.3, 1.0]]), np.array([[0.7]])
@@ -59,7 +59,7 @@ def key(trial):
     return jax.random.fold_in(jax.random.key(0), trial)
 
 
-@pytest.mark.parametrize("name", STACKS)
+@pytest.mark.parametrize("name", [name if name in ("own", "bare", "all") else slow(name) for name in STACKS])
 def test_every_way_of_running_gives_the_same_trial(name, tmp_path):
     controller = STACKS[name]
     run = pg.simulate(PLANT, controller, key(1), STEPS, OFFLINE)
@@ -84,6 +84,7 @@ def test_every_way_of_running_gives_the_same_trial(name, tmp_path):
     assert study.mean_setpoint_cost[1] == pytest.approx(float(run.mean_setpoint_cost), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_updates_of_the_whole_stack_pass_through_jit_and_vmap():
     controller = STACKS["all"]
     run = pg.simulate(PLANT, controller, key(1), STEPS, OFFLINE)
@@ -96,7 +97,7 @@ def test_updates_of_the_whole_stack_pass_through_jit_and_vmap():
     assert infos.status[1] == pg.Status.BAD_SAMPLE and (states.gain[1] == run.state.gain).all()
 
 
-@pytest.mark.parametrize("name", list(STACKS)[1:])
+@pytest.mark.parametrize("name", [name if name in ("bare", "all") else slow(name) for name in list(STACKS)[1:]])
 def test_the_input_is_finite_and_within_limits_whatever_the_reading(name):
     controller = STACKS[name]
     state = pg.simulate(PLANT, controller, key(1), STEPS, OFFLINE).state

@@ -71,6 +71,7 @@ def test_tracking_ignores_a_bad_sample():
 OUTPUT_FEEDBACK = pg.OutputFeedback(pg.Tracking(pg.AdaptiveLQR([2.0, 1.0], R), [3, -1]), lags=4)
 
 
+@pytest.mark.slow
 def test_too_many_lags_on_noise_free_data_still_track():
     quiet = pg.OutputFeedback(pg.Tracking(pg.AdaptiveLQR([2.0, 1.0], R, probing=0.0), [3, -1]), lags=4)
     rig = Rig(OUTPUT_FEEDBACK, outputs=2).run(100)

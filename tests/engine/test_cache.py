@@ -27,6 +27,7 @@ def study(folder, rule="pg.Natural()", factor=1):
     return int(compiled), bits
 
 
+@pytest.mark.slow
 def test_a_new_process_compiles_only_a_damaged_entry_and_heals_it(tmp_path):
     compiled, bits = study(tmp_path)
     entries = sorted((tmp_path / "programs").iterdir())
@@ -36,6 +37,7 @@ def test_a_new_process_compiles_only_a_damaged_entry_and_heals_it(tmp_path):
     assert study(tmp_path) == (0, bits)
 
 
+@pytest.mark.slow
 def test_a_users_changed_code_is_never_served_an_old_program(tmp_path):
     assert study(tmp_path, "Mine()", 0.5)[1] != study(tmp_path, "Mine()", 0.9)[1]
 

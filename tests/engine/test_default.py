@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pgac_jax as pg
+from tests.helpers import slow
 
 PROBLEMS = {
     name: pg.named_plant(name)
@@ -20,12 +21,13 @@ def compare(plant, Q, R):
     return default, baseline
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [name if name == "laplacian" else slow(name) for name in PROBLEMS])
 def test_the_default_ends_stable_and_near_the_baseline(name):
     default, baseline = compare(*PROBLEMS[name])
     assert default.always_stable.mean() >= baseline.always_stable.mean() - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [1.3, 1.4, 1.5])
 def test_caution_costs_no_accuracy_where_the_state_has_run_away(radius):
     compare(*pg.random_plant(3, 3, 1, radius))

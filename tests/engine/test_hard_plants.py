@@ -32,6 +32,7 @@ def test_gaps_and_flags_on_a_filter():
     assert study.gap[0] == pytest.approx(float(np.trace(idle) / np.trace(best)) - 1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_thirty_lags_on_a_finely_sampled_plant():
     numerator, denominator, _ = scipy.signal.cont2discrete(([1], np.poly([-1, -2, -0.5, 0.3])), 0.01)
     rng = np.random.default_rng(0)

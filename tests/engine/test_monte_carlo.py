@@ -105,6 +105,7 @@ def test_it_exports_for_cuda_without_callbacks_and_at_highest_precision(function
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(240, method="thread")
 def test_ten_states_do_not_hang():
     plant, Q, R = pg.random_plant(10, 10, seed=0, radius=0.9)
@@ -112,6 +113,7 @@ def test_ten_states_do_not_hang():
     assert found.ends_stable.all() and np.median(found.gap) < 0.3
 
 
+@pytest.mark.slow
 def test_forgetting_follows_a_plant_that_changes():
     changed = 0.5 * A.T
     plant = pg.CustomPlant(lambda x, u, t: jnp.where(t < 520, A, changed) @ x + B @ u, 3, 2)
@@ -123,6 +125,7 @@ def test_forgetting_follows_a_plant_that_changes():
     assert gaps[0] < gaps[1] / 5
 
 
+@pytest.mark.slow
 def test_output_feedback_runs_under_bounded_correlated_noise():
     def noise(key, previous, t):
         return 0.5 * previous + jax.random.uniform(key, (3,), minval=-1, maxval=1)

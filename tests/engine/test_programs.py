@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import environment
 
 # Two programs with other names and the same code, so that JAX's own cache serves the second
@@ -14,6 +16,7 @@ for name in "ab":
 """
 
 
+@pytest.mark.slow
 def test_a_program_that_came_from_jaxs_cache_runs_in_the_next_process(tmp_path):
     for _ in range(2):
         result = subprocess.run([sys.executable, "-c", TWINS], env=environment(tmp_path), capture_output=True)

@@ -43,6 +43,7 @@ def test_the_fit_is_least_squares_on_the_whole_transitions(tmp_path):
     assert "u = +K x" in fit_text(found)
 
 
+@pytest.mark.slow
 def test_a_live_loop_continues_from_a_noise_free_log_with_too_many_lags(tmp_path):
     log = record(noise=0)
     found = pg.fit(write(tmp_path / "log.csv", log), inputs=[1, 2], outputs=[3, 4], lags=4)

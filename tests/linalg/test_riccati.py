@@ -153,3 +153,11 @@ def test_bad_input_is_named():
         pg.solve_riccati(A, B, Q, R, S.T)
     with pytest.raises(TypeError, match="R is complex"):
         pg.solve_riccati(A, B, Q, 1j)
+
+
+@pytest.mark.parametrize("dust", [1e-17, 1e-14])
+def test_a_pure_delay_with_rounding_dust_is_solved(dust):
+    A, B, rng = np.zeros((5, 5)), np.eye(5)[:, 3:4], np.random.default_rng(0)
+    A[0, 4] = A[1, 0] = A[2, 1] = A[4, 3] = 1
+    found = pg.solve_riccati(A + dust * rng.normal(size=A.shape), B + dust * rng.normal(size=B.shape), np.eye(5)[0], 1)
+    np.testing.assert_allclose(found.P, np.diag([1.0, 0, 0, 1, 1]), atol=1e-12)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pgac_jax as pg
+from tests.helpers import slow
 from tests.release import programs
 
 FOLDER = Path(__file__).parent / "f47b990"
@@ -62,8 +63,9 @@ def test_commands_keep_their_flags():
 
 @pytest.mark.parametrize(
     "way, rule",
-    [(way, rule) for way in ("simulate", "monte_carlo") for rule in programs.CONTROLLERS]
-    + [("live", "default"), ("live", "natural")],
+    [("simulate", rule) for rule in programs.CONTROLLERS]
+    + [(way, "default") for way in ("monte_carlo", "live")]
+    + [slow(way, rule) for way in ("monte_carlo", "live") for rule in list(programs.CONTROLLERS)[1:]],
 )
 def test_seeded_results_stay(way, rule):
     assert_same(programs.WAYS[way](programs.CONTROLLERS[rule]), recorded(f"{way}/{rule}"))

@@ -67,6 +67,7 @@ def test_optax_multisteps_moves_every_other_step():
     assert moved.tolist() == [False, True] * 3
 
 
+@pytest.mark.slow
 def test_other_settings_of_jax():
     plant = pg.LinearPlant(0.5, 1.0)
     with jax.numpy_rank_promotion("raise"), jax.default_prng_impl("unsafe_rbg"):
@@ -74,6 +75,7 @@ def test_other_settings_of_jax():
         assert pg.monte_carlo(plant, CONTROLLER, 2, 5).mean_cost[1] == pytest.approx(float(run.mean_cost))
 
 
+@pytest.mark.slow
 def test_vmap_over_keys_plants_and_settings_gives_each_trial_and_its_gradient():
     def cost(pole, probing, key):
         plant = pg.LinearPlant(jnp.array([[pole, 0.2], [0.0, 0.5]]), [0.0, 1.0])

@@ -1,3 +1,5 @@
+import pytest
+
 from tests.helpers import run_python
 
 SHARDED = """
@@ -14,6 +16,7 @@ for spread in (jax.vmap(cost), jax.shard_map(jax.vmap(cost), mesh=mesh, in_specs
 """
 
 
+@pytest.mark.slow
 def test_a_simulation_has_consistent_types_on_a_mesh():
     """That is where sharding fails, and tracing shows it in a fraction of the time of compiling."""
     run_python(SHARDED, JAX_NUM_CPU_DEVICES="2")

@@ -115,6 +115,7 @@ def test_the_league_has_every_named_plant():
     assert rules > {pg.Episodic, pg.Thompson, pg.Optimistic, pg.RewardBiased}
 
 
+@pytest.mark.slow
 def test_several_plants_give_the_rows_of_each_alone(tmp_path):
     alone = run(tmp_path / "alone")
     both = run(tmp_path / "both", OLD.replace("[plant]", "[[plant]]\nA = [[0.5, 0], [1, 0]]\nB = [1, 0]\n[[plant]]"))
@@ -144,6 +145,7 @@ def test_a_folder_refuses_a_study_that_has_lost_its_protocol(tmp_path):
         run(tmp_path / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_an_own_controller_joins_a_folder_which_notices_a_change_in_its_code(tmp_path, monkeypatch):
     before = run(tmp_path / "out")

@@ -33,6 +33,7 @@ def test_nan_is_a_mismatch():
     assert not pg.gradcheck(A, B, Q, R, K_OTHER, gradient=lambda K, *_: K * np.nan).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD_PLANTS)
 def test_the_references_can_judge_a_hard_plant(name):
     plant, Q, R = hard_plant(name)
