@@ -86,9 +86,8 @@ class Bench:
         return abs(ours.outputs[FAULT_AT:]).max() / abs(reference.outputs[FAULT_AT:]).max()
 
     def after_fourfold_gain(self, learn: bool) -> float:
-        return self.run(STEPS, True, strength=4, learn=learn).settled_cost(self.model) / self.run(
-            STEPS, False
-        ).settled_cost(self.model)
+        ours = self.run(STEPS, True, strength=4, learn=learn)
+        return ours.settled_cost(self.model) / self.run(STEPS, False).settled_cost(self.model)
 
 
 def rigs(names: list[str]) -> None:
@@ -98,14 +97,10 @@ def rigs(names: list[str]) -> None:
         benches = [Bench(model, seed) for seed in range(SEEDS)]
         costs, lags = [bench.cost_ratio() for bench in benches], [bench.controller.depth for bench in benches]
         cells = [np.median(costs), max(costs)]
-        cells += [
-            np.median([bench.peak_ratio(fault) for bench in benches]) if model.is_stable or kind != "stuck" else None
-            for kind, fault in FAULTS.items()
-        ]
-        cells += [
-            np.median([bench.after_fourfold_gain(learn) for bench in benches[:3]]) if model.is_stable else None
-            for learn in (True, False)
-        ]
+        for kind, fault in FAULTS.items():
+            applies = model.is_stable or kind != "stuck"
+            cells.append(max(bench.peak_ratio(fault) for bench in benches[:3]) if applies else None)
+        cells += [benches[0].after_fourfold_gain(learn) if model.is_stable else None for learn in (True, False)]
         row(name, f"{min(lags)} to {max(lags)}", *("" if cell is None else significant(cell, 2) for cell in cells))
 
 

@@ -20,4 +20,9 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(like: Array) -> Tolerances:
-    return Tolerances(1e-5, 1e-3, 1e-6, 1e-10) if like.dtype.itemsize == 8 else Tolerances(1e-2, 5e-2, 1e-2, 1e-3)
+    """For problems with the precision and the columns of `like`."""
+    if like.dtype.itemsize < 8:
+        return Tolerances(1e-2, 5e-2, 1e-2, 1e-3)
+    # Plain doubling's estimate grows with the size far faster than its error does.
+    size = like.shape[1] if like.ndim > 1 else 1
+    return Tolerances(1e-5, 1e-3, 1e-6, min(1e-10 * max(1, size / 10) ** 2, 1e-6))

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .inputs import is_concrete
@@ -13,21 +14,23 @@ from .sharding import on_any_mesh
 from .status import Status
 
 Result = TypeVar("Result")
+_INACCURATE = Status.INACCURATE.value
 
 
 def with_least_effort(compute: Callable[..., Result], doubtful: Callable[[Result], ArrayLike], on: tuple) -> Result:
     """`compute(*on, thorough=False)` if those numbers can be read now and leave no doubt, else with `True`."""
-    if is_eager(on):
-        result = on_any_mesh(partial(compute, thorough=False), *on)
+    traced = not is_concrete(on)
+    if not traced or is_eager(on):
+        result = on_any_mesh(partial(compute, thorough=False), *on) if traced else compute(*on, thorough=False)
         doubt = doubtful(result)
-        if is_concrete(doubt) and not np.any(doubt):
+        if doubt is False or not (isinstance(doubt, Tracer) or np.any(doubt)):
             return result
     return on_any_mesh(partial(compute, thorough=True), *on)
 
 
-def is_inaccurate(status: Array) -> Array | np.ndarray:
-    """On the host where it can be, because a JAX operation takes as long as a small solve."""
-    return (np.asarray(status) if is_concrete(status) else status) == Status.INACCURATE.value
+def is_inaccurate(status: Array) -> Array | bool:
+    """In plain Python where it can be, because even a NumPy operation takes a tenth of a small solve."""
+    return status == _INACCURATE if isinstance(status, Tracer) else _INACCURATE in np.asarray(status).ravel().tolist()
 
 
 def is_eager(tree: PyTree) -> bool:

@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def is_concrete(*values: Any) -> bool:
     """Whether the values can be read now, as opposed to being traced."""
-    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
+    return not any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree_util.tree_leaves(values))))
 
 
 def real_array(name: str, value: Numbers) -> AnyArray:
@@ -126,7 +126,7 @@ def output_matrix(C: AnyArray, states: int) -> Any:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not is_concrete(value) or value not in (True, False):
+    if type(value) is not bool and (not is_concrete(value) or value not in (True, False)):
         raise TypeError(f"{name} must be True or False (static under jit), but got {value!r}")
     return bool(value)
 

@@ -79,8 +79,9 @@ def plain_solution(equation: Equation) -> Solution:
     in_P = rounding + change * (merging + change + rounding)
     reach = mv(T(abs(model.B)), root)
     singularity = eps * total(abs(diagonal(inverse)) * (abs(diagonal(model.R)) + reach**2))
-    loop = in_P * mv(T(abs(F)), root) + eps * mv(T(abs(model.A) + mm(abs(model.B), abs(K))), root)
-    in_K = outer(mv(abs(inverse), reach), loop)
+    # The errors of P's entries add up as independent ones do.
+    loop = in_P * _spread(T(F), scale) + eps * mv(T(abs(model.A) + mm(abs(model.B), abs(K))), root)
+    in_K = outer(_spread(mm(inverse, T(model.B)), scale), loop)
     in_K += singularity * abs(K) + (merging + singularity) * abs(step)
 
     P, K, in_K = P / outer(x, x), K * outer(u, 1 / x), in_K * outer(u, 1 / x)
@@ -133,6 +134,10 @@ def state_units(equation: Equation) -> Array:
     price = abs(diagonal(R))
     reach = mv(B * B, jnp.where(price > 0, 1 / price, 0))
     return 1 / power_of_two(jnp.sqrt(jnp.where(seen > 0, seen, jnp.where(reach > 0, 1 / reach, 1))))
+
+
+def _spread(M: Array, variances: Array) -> Array:
+    return jnp.sqrt(mv(M * M, variances))
 
 
 def _size(M: Array) -> Array:

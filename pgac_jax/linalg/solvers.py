@@ -125,12 +125,12 @@ def solve_kalman(A: Numbers, C: Numbers, W: Numbers, V: Numbers, *, continuous: 
     return _diagnosed(with_least_effort(solve, _is_doubtful, (a, c, w, v)), a.T, c.T, continuous)
 
 
-def _is_doubtful(found: Outcome) -> Array | np.ndarray:
+def _is_doubtful(found: Outcome) -> Array | bool:
     return is_inaccurate(found.status)
 
 
 def _diagnosed(found: Stabilising, A: Array, B: Array, continuous: bool) -> Stabilising:
-    if not inputs.is_concrete(found.status, A, B) or np.asarray(found.status) in (0, Status.NOT_FINITE.value):
+    if not inputs.is_concrete(found.status, A, B) or np.asarray(found.status).item() in (Status.OK, Status.NOT_FINITE):
         return found
     A, B = inputs.system(A, B)
     mode = missed_mode(np.asarray(A), np.asarray(B), continuous)
