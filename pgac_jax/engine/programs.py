@@ -130,6 +130,8 @@ def _in_words(value: Any) -> str | None:
     if isinstance(value, tuple | list):
         parts = [_in_words(item) for item in value]
         return None if None in parts else repr(parts)
+    if type(value).__module__.startswith("equinox.") and getattr(value, "__dict__", None) == {}:  # a bare marker
+        return type(value).__qualname__
     return repr(value) if value is None or type(value) in (bool, int, float, str) else None
 
 

@@ -1,8 +1,10 @@
 import os
 
+import jax
 import pytest
 
-from pgac_jax.engine import cache
+import pgac_jax as pg
+from pgac_jax.engine import cache, programs
 from tests.helpers import run_python
 
 STUDY = """
@@ -35,6 +37,20 @@ def test_a_new_process_compiles_only_a_damaged_entry_and_heals_it(tmp_path):
     entries[0].write_bytes(entries[0].read_bytes()[:-9])
     assert study(tmp_path) == (1, bits)
     assert study(tmp_path) == (0, bits)
+
+
+def test_built_in_parts_are_found_without_tracing_them():
+    class Mine(pg.Rule):
+        def update(self, estimate, gain, state):
+            return gain, state
+
+    def outline(lags=2, **settings):
+        controller = pg.Supervised(pg.OutputFeedback(pg.Tracking(pg.AdaptiveLQR(1, 1, **settings)), lags))
+        return programs._outline(jax.tree.structure((pg.LinearPlant(0.5, 1.0), controller)))
+
+    known = [outline(), outline(3), outline(rule=pg.Thompson()), outline(probing=pg.AsNeeded())]
+    assert None not in known and len(set(known)) == len(known)
+    assert outline(rule=Mine()) is None
 
 
 @pytest.mark.slow
