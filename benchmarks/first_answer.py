@@ -3,7 +3,6 @@
 Give the folder of another release's source to time that beside this one.
 """
 
-import os
 import statistics
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from typing import Any
 
 import jax
 from baselines import plain_jax
-from harness import chain, header, row
+from harness import chain, header, row, uncached
 
 import pgac_jax as pg
 
@@ -45,8 +44,7 @@ CALLS: dict[str, Callable[[], Any]] = {
 
 
 def seconds(name: str, source: Path, cache: str) -> float:
-    environment = {**os.environ, "PYTHONPATH": str(source), "PGAC_CACHE_DIR": cache}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment = uncached(PYTHONPATH=str(source), PGAC_CACHE_DIR=cache)
     command = (
         ["-m", "pgac_jax", "reproduce"]
         if name == "`pgac reproduce`"

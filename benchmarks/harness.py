@@ -80,10 +80,14 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
+def uncached(**settings: str) -> dict[str, str]:
+    """An environment in which no cache of JAX's, whoever set it up, hides the time to compile."""
+    return {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false", "PGAC_CACHE_DIR": "off", **settings}
+
+
 def in_new_process(script: str, *arguments: Any) -> list[float]:
     """The numbers that a script prints. Peak memory and compilation can only be measured from a clean start."""
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     result = subprocess.run(
-        [sys.executable, script, *map(str, arguments)], env=environment, stdout=subprocess.PIPE, check=True
+        [sys.executable, script, *map(str, arguments)], env=uncached(), stdout=subprocess.PIPE, check=True
     )
     return [float(word) for word in result.stdout.split()]
