@@ -16,7 +16,9 @@ Use = Literal["hot", "large", "brief", "single", "once"]
 _MOST_PROGRAMS = 256
 # What XLA hands to a library, which is several times slower on tiles and faster on a large matrix product
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
-_TILES = {_LIBRARY: "", "xla_cpu_prefer_vector_width": 512}
+# A study keeps every core busy, so to share one kernel among threads would only make them wait for each other.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_TILES = _ONE_THREAD | {_LIBRARY: "", "xla_cpu_prefer_vector_width": 512}
 # Without the fusion emitters, a program compiles in two thirds of the time, and on tiles runs a third slower.
 # Without optimisation it compiles in a third of the time. One small trial then runs half as fast, and a tile a tenth.
 _CPU_OPTIONS = {
