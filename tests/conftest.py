@@ -1,9 +1,7 @@
-import gc
 import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
@@ -34,8 +32,4 @@ os.environ["PGAC_CACHE_DIR"] = CACHE.name
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
-    """Each compiled kernel holds memory maps, and XLA crashes at Linux's limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
-        gc.collect()
+    compilation.make_room()

@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ..linalg.compilation import Jitted, compile_together, is_nesting_error
+from ..linalg.compilation import Jitted, compile_together, is_nesting_error, make_room
 
 Result = TypeVar("Result")
 
@@ -44,6 +44,7 @@ class TwoEfforts(Generic[Result]):
         quick = self._step.program("single", structure, thorough=False)
         thorough = self._step.program("once", structure, thorough=True)
         if not isinstance(jax.lax.add(0, 0), Tracer):  # as it would be inside `jit`
+            make_room()
             compile_together(thorough.lower(*leaves), quick.lower(*leaves))
         thorough(*leaves)
         return [quick, thorough]

@@ -110,11 +110,20 @@ def load(entry: Path, device: Any) -> tuple[jax.stages.Compiled, bool] | None:
         if hashlib.sha256(entry.name.encode() + content[_DIGEST:]).digest() != content[:_DIGEST]:
             return None
         parts, flag = pickle.loads(content[_DIGEST:])
+        if b"lapack_" in content:
+            _link_lapack()
         program = serialize_executable.deserialize_and_load(*parts, execution_devices=[device])
         os.utime(entry)
     except Exception:  # whatever the fault, it costs only a compilation
         return None
     return program, flag
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines only when it first lowers a call to one. Until then such a call would crash."""
+    matrix = jax.ShapeDtypeStruct((2, 2), "float32")
+    jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
 
 
 def store(entry: Path, program: jax.stages.Compiled, flag: bool) -> None:

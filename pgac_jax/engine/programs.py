@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..linalg.compilation import Use, compiler_options, cores
+from ..linalg.compilation import Use, compiler_options, cores, make_room
 from . import cache
 
-_MOST_IN_MEMORY = 48  # each holds hundreds of memory maps, of which Linux allows a process 65,530
+_MOST_IN_MEMORY = 48
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<(\d+x){3}")
 # JAX's settings that a `with` block can change for one thread, and that change what is traced
 _LOCAL_SETTINGS = (
@@ -60,6 +60,7 @@ def program(
         device.client.platform_version,
     )
     if (structure, facts) not in _IN_MEMORY:
+        make_room(_IN_MEMORY.clear, _twins.cache_clear)
         _IN_MEMORY[structure, facts] = _fetch(functools.partial(function, **fixed), arguments, use, device, repr(facts))
         while len(_IN_MEMORY) > _MOST_IN_MEMORY:
             _IN_MEMORY.popitem(last=False)

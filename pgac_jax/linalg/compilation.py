@@ -1,9 +1,11 @@
 """As much effort in compilation as a program's use repays."""
 
 import functools
+import gc
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
 import jax
@@ -14,6 +16,8 @@ Result = TypeVar("Result")
 Use = Literal["hot", "large", "brief", "single", "once"]
 
 _MOST_PROGRAMS = 256
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_FULL = 0.7  # of the usual 65,530, this leaves room for several of the largest programs
 # What XLA hands to a library, which is several times slower on tiles and faster on a large matrix product
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 # A study keeps every core busy, so to share one kernel among threads would only make them wait for each other.
@@ -50,6 +54,20 @@ def compile_together(*lowered: Any) -> list[Any]:
         return list(pool.map(lambda program: program.compile(), lowered))
 
 
+def make_room(*forget: Callable[[], Any]) -> None:
+    """Drop compiled code, JAX's and what `forget` drops, before XLA crashes at Linux's limit on memory maps.
+
+    Each kernel holds some, so that a few dozen large programs reach it. What is needed again compiles again.
+    """
+    try:
+        used, limit = _MAPS.read_bytes().count(b"\n"), int(_MOST_MAPS.read_text())
+    except (OSError, ValueError):
+        return
+    if used > _FULL * limit:
+        for clear in (*forget, jax.clear_caches, gc.collect):
+            clear()
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -78,6 +96,8 @@ class Jitted(Generic[Result]):
             with jax.numpy_rank_promotion("allow"):  # a lane's scalars broadcast against its matrices
                 return self._function(*jax.tree.unflatten(structure, leaves), **static)
 
+        if use is not None:
+            make_room()
         flat.__name__ = flat.__qualname__ = self._function.__name__
         return jax.jit(flat, compiler_options=None if use is None else compiler_options(use, jax.default_backend()))
 

@@ -39,6 +39,18 @@ def test_a_new_process_compiles_only_a_damaged_entry_and_heals_it(tmp_path):
     assert study(tmp_path) == (0, bits)
 
 
+@pytest.mark.slow
+def test_a_program_that_calls_lapack_runs_in_a_process_that_has_traced_none(tmp_path):
+    script = """
+import pgac_jax as pg
+plant, Q, R = pg.random_plant(20, 20, seed=0, radius=0.5)
+print(pg.monte_carlo(plant, pg.AdaptiveLQR(Q, R), 1, 2, 200).mean_cost.tobytes().hex())
+"""
+    first, again = (run_python(script, PGAC_CACHE_DIR=str(tmp_path)).stdout for _ in range(2))
+    assert any(b"lapack_" in entry.read_bytes() for entry in (tmp_path / "programs").iterdir())
+    assert first and first == again
+
+
 def test_built_in_parts_are_found_without_tracing_them():
     class Mine(pg.Rule):
         def update(self, estimate, gain, state):
