@@ -68,7 +68,7 @@ def in_numpy(plant: Plant, lags: int, samples: int) -> Step:
 
 
 def contenders(lags: int) -> list[Step]:
-    sensor_std, samples = (0, 200) if lags == 1 else (1, 1000)
+    sensor_std, samples = (0, 200) if lags == 1 else (1, 3000)
     plant = Plant(sensor_std)
     data = pg.Transitions(*plant.record(samples))
     if lags == 1:

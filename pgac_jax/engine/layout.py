@@ -20,7 +20,7 @@ from .truth import Optimum, optimum_of
 
 # Regressors (m + n) up to which a tile of each width was fastest. Beyond the last, a single trial's
 # products already fill the vector registers.
-_TILE_WIDTHS = ((8, 128), (12, 64), (16, 32), (34, 16))
+_TILE_WIDTHS = ((8, 128), (12, 64), (20, 32), (34, 16))
 
 
 class Layout(NamedTuple):
