@@ -116,7 +116,7 @@ def hand_over() -> None:
         plant, Q, R = pg.named_plant(name)
         known, learner = np.asarray(pg.solve_riccati(plant.A, plant.B, 0.01 * Q, R).K), pg.AdaptiveLQR(Q, R)
         studies = [
-            pg.monte_carlo(plant, each, 1000, 400, gain=known, progress=False)
+            pg.monte_carlo(plant, each, 10_000, 400, gain=known, progress=False)
             for each in (pg.Supervised(learner, known), learner)
         ]
         gap = pg.lqr_cost(known, plant.A, plant.B, Q, R) / np.trace(pg.solve_riccati(plant.A, plant.B, Q, R).P) - 1
