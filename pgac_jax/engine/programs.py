@@ -131,8 +131,9 @@ def _in_words(value: Any) -> str | None:
     if isinstance(value, tuple | list):
         parts = [_in_words(item) for item in value]
         return None if None in parts else repr(parts)
-    if type(value).__module__.startswith("equinox.") and getattr(value, "__dict__", None) == {}:  # a bare marker
-        return type(value).__qualname__
+    if type(value).__module__.startswith("equinox._module"):  # how it records static fields differs by version
+        slots = [getattr(value, name) for name in getattr(value, "__slots__", ())]
+        return _in_words([type(value).__qualname__, *slots, *getattr(value, "__dict__", {}).items()])
     return repr(value) if value is None or type(value) in (bool, int, float, str) else None
 
 
