@@ -131,7 +131,8 @@ def _in_words(value: Any) -> str | None:
     if isinstance(value, tuple | list):
         parts = [_in_words(item) for item in value]
         return None if None in parts else repr(parts)
-    if type(value).__module__.startswith("equinox._module"):  # how it records static fields differs by version
+    # Equinox's record of the static fields, and its marker for an absent one, differ by version.
+    if type(value) is object or type(value).__module__.startswith("equinox._module"):
         slots = [getattr(value, name) for name in getattr(value, "__slots__", ())]
         return _in_words([type(value).__qualname__, *slots, *getattr(value, "__dict__", {}).items()])
     return repr(value) if value is None or type(value) in (bool, int, float, str) else None
