@@ -130,7 +130,8 @@ class Tracking(Wrapper[TrackingState]):
     def with_setpoint(self, setpoint: Any) -> Self:
         new = _checked_setpoint(setpoint)
         if not (callable(new) or callable(self.setpoint)) and new.size == 1:
-            new = jnp.broadcast_to(new.reshape(()), self.setpoint.shape)
+            library = np if inputs.is_concrete(new) else jnp  # even a reshape would compile, and stall a live loop
+            new = stored(library.broadcast_to(library.asarray(new).reshape(()), self.setpoint.shape))
         return eqx.tree_at(lambda tracking: tracking.setpoint, self, new)
 
     def check(self, outputs: int, states: int, m: int) -> None:
