@@ -75,7 +75,7 @@ def _fetch(
 
     @functools.cache
     def lower() -> jax.stages.Lowered:
-        place = jax.sharding.SingleDeviceSharding(device)
+        place = jax.device_put(0, device).sharding
         types = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf), sharding=place) for leaf in leaves]
         return jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), keep_unused=True).lower(*types)
 
