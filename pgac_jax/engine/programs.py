@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from ..linalg.compilation import Use, compiler_options, cores, make_room
 from . import cache
 
-_MOST_IN_MEMORY = 48
+_MOST_IN_MEMORY = 48  # each holds hundreds of memory maps, and this many seldom call for `make_room`
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<(\d+x){3}")
 # JAX's settings that a `with` block can change for one thread, and that change what is traced
 _LOCAL_SETTINGS = (
