@@ -1,12 +1,15 @@
 """Record what a release offers, computes and stores, for `test_promises.py`.
 
-    PYTHONPATH=<the release's folder> python tests/release/record.py
+    python -P -m tests.release.record RELEASE
 
-The files in `f47b990/` came from that release. They are a promise, so never record them from later code.
+Run it with only that release's package and today's `tests` on the path. The files in each release's folder came
+from that release. They are a promise, so never record them from later code.
 """
 
 import inspect
 import json
+import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -15,15 +18,29 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
-import programs  # noqa: E402
-
 import pgac_jax as pg  # noqa: E402
+from tests.release import programs  # noqa: E402
 
-FOLDER = Path(__file__).parent / "f47b990"
+FOLDER = Path(__file__).parent / sys.argv[1]
 RESULTS = (
     "LyapunovSolution RiccatiSolution Optimization GradientCheck UpdateInfo AdaptiveState TrackingState HistoryState "
-    "Uncertainty Run Study Tuning Certificates Bound SequentialStability Fit"
+    "Uncertainty Run Study Tuning Certificates Bound SequentialStability Fit KalmanSolution SupervisedState"
 )
+# Members that have no underscore, and that the manual calls private
+PRIVATE = (
+    "start command learn command_beside checked_gain samples_needed require_innermost known_gain no_data depth learner "
+    "weights gain_in_force is_in_control limit target features probe forecast memory respond completed root "
+    "loaded sensed move measure with_queue has_plain_noise drawn local local_E local_Sigma evidence model thorough "
+    "loop with_gain origin around screen pause wait usual_cost departure fallback_offset settling rejection"
+)
+
+
+def documented(owner):
+    if FOLDER.name == "f47b990":
+        return programs.members(owner)
+    private = {*PRIVATE.split(), "check", "fit"} if owner.__name__ in pg.__all__ else set(PRIVATE.split())
+    is_result = owner.__name__ in RESULTS.split() and not owner.__name__.endswith("State")
+    return [name for name in programs.members(owner) if is_result or name not in private]
 
 
 def interface():
@@ -31,16 +48,16 @@ def interface():
     # Users receive these two, and do not build them.
     calls = {name: value for name, value in public.items() if callable(value) and name not in ("Status", "Estimate")}
     owners = {name: value for name, value in public.items() if inspect.isclass(value) and name != "Status"}
-    owners |= {name: classes[name] for name in RESULTS.split()}
+    owners |= {name: classes[name] for name in RESULTS.split() if name in classes}
     for name, owner in owners.items():
-        methods = {member: getattr(owner, member, None) for member in programs.members(owner)}
+        methods = {member: getattr(owner, member, None) for member in documented(owner)}
         calls |= {f"{name}.{member}": method for member, method in methods.items() if inspect.isroutine(method)}
     return {
         "names": pg.__all__,
         "plants": pg.PLANT_NAMES,
         "statuses": {status.name: status.value for status in pg.Status},
         "arguments": {name: programs.signature(call) for name, call in calls.items()},
-        "fields": {name: programs.members(owner) for name, owner in owners.items()},
+        "fields": {name: documented(owner) for name, owner in owners.items()},
         "flags": programs.flags(),
     }
 
@@ -70,6 +87,21 @@ def state_of(kind, controller):
     return state_after_updates(controller, *(signal.astype(dtype) for signal in programs.recording()))
 
 
+def first_release():
+    cases = ((way, run, *each) for way, run in programs.WAYS.items() for each in programs.CONTROLLERS.items())
+    return {f"{way}/{rule}": run(controller) for way, run, rule, controller in cases}, programs.OWNERS
+
+
+def second_release():
+    from tests.release import later_programs as later
+
+    (FOLDER / "study.toml").write_text(later.STUDY)
+    with tempfile.TemporaryDirectory() as out:
+        pg.run_study(FOLDER / "study.toml", out, rules=later.RULES, progress=False)
+        shutil.copytree(out, FOLDER / "folder", ignore=shutil.ignore_patterns("*.png", "*.pdf", "trials", ".lock"))
+    return {name: run() for name, run in later.CASES.items()}, later.OWNERS
+
+
 def main():
     FOLDER.mkdir(exist_ok=True)
     lines = (
@@ -81,12 +113,8 @@ def main():
         for part, items in interface().items()
     )
     (FOLDER / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    results = {
-        f"{way}/{rule}": run(controller)
-        for way, run in programs.WAYS.items()
-        for rule, controller in programs.CONTROLLERS.items()
-    }
-    for kind, controller in programs.OWNERS.items():
+    results, owners = first_release() if FOLDER.name == "f47b990" else second_release()
+    for kind, controller in owners.items():
         state = state_of(kind, controller)
         pg.save_state(FOLDER / f"{kind}.state", state)
         results[f"continued/{kind}"] = programs.continued(controller, state)

@@ -1,7 +1,8 @@
-"""A program written against release f47b990 keeps working, and what it stored opens whole."""
+"""A program written against a release keeps working, and what it stored opens whole."""
 
 import functools
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +10,20 @@ import pytest
 
 import pgac_jax as pg
 from tests.helpers import slow
-from tests.release import programs
+from tests.release import later_programs, programs
 
-FOLDER = Path(__file__).parent / "f47b990"
-RELEASED = json.loads((FOLDER / "interface.json").read_text())
+FIRST, SECOND = (Path(__file__).parent / release for release in ("f47b990", "d713b8e"))
 # Changed on purpose: the released rate made rigs oscillate.
 NEW_DEFAULTS = {("Tracking", "disturbance_rate")}
 
 
-def recorded(case):
-    with np.load(FOLDER / "results.npz") as results:
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def interface(request):
+    return json.loads((request.param / "interface.json").read_text())
+
+
+def recorded(case, folder=FIRST):
+    with np.load(folder / "results.npz") as results:
         found = {name.rpartition("/")[2]: results[name] for name in results.files if name.startswith(f"{case}/")}
     assert found
     return found
@@ -29,14 +34,14 @@ def assert_same(found, expected, tolerance=1e-8):
         np.testing.assert_allclose(found[name], value, tolerance, tolerance, err_msg=name, strict=True)
 
 
-def test_the_names_remain():
-    assert set(RELEASED["names"]) <= set(pg.__all__) and set(RELEASED["plants"]) <= set(pg.PLANT_NAMES)
-    assert {name: pg.Status[name] for name in RELEASED["statuses"]} == RELEASED["statuses"]
+def test_the_names_remain(interface):
+    assert set(interface["names"]) <= set(pg.__all__) and set(interface["plants"]) <= set(pg.PLANT_NAMES)
+    assert {name: pg.Status[name] for name in interface["statuses"]} == interface["statuses"]
 
 
-def test_every_released_call_still_binds():
+def test_every_released_call_still_binds(interface):
     classes = programs.classes()
-    for name, released in RELEASED["arguments"].items():
+    for name, released in interface["arguments"].items():
         owner, *method = name.split(".")
         today = programs.signature(functools.reduce(getattr, method, getattr(pg, owner, None) or classes[owner]))
         by_name = {parameter: default for parameter, _, default in today}
@@ -48,15 +53,15 @@ def test_every_released_call_still_binds():
         assert "required" not in by_name.values(), name
 
 
-def test_results_keep_their_fields():
+def test_results_keep_their_fields(interface):
     classes = programs.classes()
-    lost = {name: set(fields) - set(programs.members(classes[name])) for name, fields in RELEASED["fields"].items()}
+    lost = {name: set(fields) - set(programs.members(classes[name])) for name, fields in interface["fields"].items()}
     assert not {name: fields for name, fields in lost.items() if fields}
 
 
-def test_commands_keep_their_flags():
+def test_commands_keep_their_flags(interface):
     today = programs.flags()
-    for command, released in RELEASED["flags"].items():
+    for command, released in interface["flags"].items():
         assert today[command]["arguments"] == released["arguments"]
         assert set(released["options"]) <= set(today[command]["options"])
 
@@ -71,15 +76,24 @@ def test_seeded_results_stay(way, rule):
     assert_same(programs.WAYS[way](programs.CONTROLLERS[rule]), recorded(f"{way}/{rule}"))
 
 
-@pytest.mark.parametrize("kind", programs.OWNERS)
-def test_a_stored_state_opens_whole_and_continues(kind, tmp_path):
-    controller, path = programs.OWNERS[kind], FOLDER / f"{kind}.state"
+@pytest.mark.parametrize("case", [case if case == "solvers" else slow(case) for case in later_programs.CASES])
+def test_later_seeded_results_stay(case):
+    assert_same(later_programs.CASES[case](), recorded(case, SECOND))
+
+
+def opened_whole(path, controller, tmp_path):
     state = pg.load_state(path, controller)
     pg.save_state(tmp_path / "again", state)
     with np.load(path) as stored, np.load(tmp_path / "again") as again:
         for name in set(stored.files) - {"header"}:
             np.testing.assert_array_equal(again[name], stored[name], name, strict=True)
+    return state
 
+
+@pytest.mark.parametrize("kind", programs.OWNERS)
+def test_a_stored_state_opens_whole_and_continues(kind, tmp_path):
+    controller = programs.OWNERS[kind]
+    state = opened_whole(FIRST / f"{kind}.state", controller, tmp_path)
     found, expected = programs.continued(controller, state), recorded(f"continued/{kind}")
     if "Tracking" in state.origin:
         # It now takes moving means from its signals, so it learns otherwise from the first update on.
@@ -88,3 +102,31 @@ def test_a_stored_state_opens_whole_and_continues(kind, tmp_path):
         assert abs(found["gain"] - expected["gain"]).max() < 0.2 * abs(expected["gain"]).max()
     else:
         assert_same(found, expected, 1e-4 if kind == "float32" else 1e-8)
+
+
+@pytest.mark.parametrize("kind", [kind if kind == "supervised" else slow(kind) for kind in later_programs.OWNERS])
+def test_a_later_state_opens_whole_and_continues(kind, tmp_path):
+    controller = later_programs.OWNERS[kind]
+    state = opened_whole(SECOND / f"{kind}.state", controller, tmp_path)
+    assert_same(programs.continued(controller, state), recorded(f"continued/{kind}", SECOND))
+
+
+def continued_folder(tmp_path, rules):
+    """The chunks of the user's rule that are on disk after 8 trials were raised to 12, and the summary."""
+    shutil.copytree(SECOND / "folder", tmp_path / "out")
+    (tmp_path / "study.toml").write_text((SECOND / "study.toml").read_text().replace("trials = 8", "trials = 12"))
+    rows = pg.run_study(tmp_path / "study.toml", tmp_path / "out", rules=rules, progress=False)
+    return sorted(file.stem for file in (tmp_path / "out").glob("chunks/own-*/*.npz")), rows
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_folder_continues_with_the_trials_of_a_users_rule(tmp_path):
+    chunks, rows = continued_folder(tmp_path, later_programs.RULES)
+    assert chunks == ["0-8", "0-8", "8-12"]
+    fresh = pg.run_study(tmp_path / "study.toml", tmp_path / "fresh", rules=later_programs.RULES, progress=False)
+    assert rows == [pytest.approx(row, rel=1e-8) for row in fresh]
+
+
+def test_a_folder_keeps_but_does_not_use_the_trials_of_a_rule_that_has_changed(tmp_path):
+    with pytest.warns(UserWarning, match="mine: its code"):
+        assert continued_folder(tmp_path, {"mine": programs.HeavyBall(0.04)})[0] == ["0-12", "0-8"]
