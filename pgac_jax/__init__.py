@@ -1,32 +1,30 @@
 """Policy gradient adaptive control for the LQR, in JAX. The sign of every gain is u = +K x."""
 
-from .control.adaptive import AdaptiveLQR
-from .control.baselines.episodic import Episodic
-from .control.baselines.optimistic import Optimistic
-from .control.baselines.reward_biased import RewardBiased
-from .control.baselines.thompson import Thompson
-from .control.estimate import Estimate
-from .control.known_model import optimize_gain
-from .control.output_feedback import OutputFeedback
-from .control.prior import Prior
-from .control.probing import AsNeeded
 from .control.protocol import Controller
-from .control.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
 from .control.schedules import inverse_sqrt
-from .control.supervised import Supervised
-from .control.tracking import Tracking
-from .engine.cache import use_compilation_cache
 from .engine.monte_carlo import monte_carlo
 from .engine.tuning import tune
 from .estimation.transitions import Transitions
 from .fitting.commission import commission
 from .fitting.fit import fit
 from .fitting.plot import plot_fit
-from .linalg.discretize import discretize
-from .linalg.solvers import solve_kalman, solve_lyapunov, solve_riccati
+from .learner.adaptive import AdaptiveLQR
+from .learner.baselines.episodic import Episodic
+from .learner.baselines.optimistic import Optimistic
+from .learner.baselines.reward_biased import RewardBiased
+from .learner.baselines.thompson import Thompson
+from .learner.estimate import Estimate
+from .learner.known_model import optimize_gain
+from .learner.prior import Prior
+from .learner.probing import AsNeeded
+from .learner.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneShot, Rule
 from .linalg.status import Status
 from .lqr.cost import lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
 from .lqr.covariance import covariance_cost, covariance_gradient, covariance_projection
+from .rigs.output_feedback import OutputFeedback
+from .rigs.supervised import Supervised
+from .rigs.tracking import Tracking
+from .runtime.cache import use_compilation_cache
 from .simulation.catalog import PLANT_NAMES, named_plant, random_plant
 from .simulation.certificate_plot import plot_certificates
 from .simulation.certify import certify
@@ -34,6 +32,8 @@ from .simulation.family import PlantFamily
 from .simulation.plants import CustomPlant, LinearPlant
 from .simulation.protocol import Protocol
 from .simulation.simulate import simulate
+from .solvers.discretize import discretize
+from .solvers.interface import solve_kalman, solve_lyapunov, solve_riccati
 from .storage.states import load_state, save_state
 from .studies.league import run_league
 from .studies.runner import run_study

@@ -6,7 +6,7 @@ import tempfile
 import jax
 import pytest
 
-from pgac_jax.linalg import compilation
+from pgac_jax.runtime import compilation
 
 jax.config.update("jax_enable_x64", True)
 

@@ -9,7 +9,7 @@ import jax
 import typer
 
 from ..display.text import printable
-from ..engine.cache import use_compilation_cache
+from ..runtime.cache import use_compilation_cache
 from ..version import __version__
 from .fit import fit
 from .gradcheck import gradcheck

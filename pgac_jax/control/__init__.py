@@ -1,1 +1,1 @@
-"""The controller, its rules, and the parts that wrap it."""
+"""What a controller is, and what every controller shares."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from ..linalg.batching import per_lane
-from ..linalg.loops import is_key
+from ..runtime.batching import per_lane
+from ..runtime.loops import is_key
 
 Words: TypeAlias = UInt32[Array, "2 *lanes"]
 _THREEFRY = "threefry2x32"

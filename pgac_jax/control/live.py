@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ..linalg.compilation import Jitted, compile_together, is_nesting_error, make_room
+from ..runtime.compilation import Jitted, compile_together, is_nesting_error, make_room
 
 Result = TypeVar("Result")
 

@@ -14,9 +14,9 @@ from jaxtyping import Array, PyTree
 from ..estimation.least_squares import LeastSquares, add_sample, fit_batch, is_usable, sanitised
 from ..estimation.transitions import Batch, Transitions
 from ..linalg import inputs
-from ..linalg.batching import choose
-from ..linalg.loops import is_key
 from ..linalg.status import Status, first_of
+from ..runtime.batching import choose
+from ..runtime.loops import is_key
 from .keys import Words, as_key
 from .part import Draw, Part, Scope
 from .protocol import Controller, UpdateInfo

@@ -18,11 +18,11 @@ from jaxtyping import Array, PRNGKeyArray
 from ..estimation.history import history_size
 from ..estimation.transitions import Batch, Transitions, checked_batch
 from ..linalg import inputs
-from ..linalg.compilation import Jitted
-from ..linalg.effort import is_inaccurate, with_least_effort
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import mm, mv
 from ..linalg.status import Status
+from ..runtime.compilation import Jitted
+from ..runtime.effort import is_inaccurate, with_least_effort
 from .keys import Words, key_words
 from .live import TwoEfforts
 from .protocol import Controller, UpdateInfo

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..linalg import inputs
-from ..linalg.batching import per_lane
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import lift
+from ..runtime.batching import per_lane
 
 
 class Laned(eqx.Module):

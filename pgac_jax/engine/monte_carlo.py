@@ -12,15 +12,15 @@ from ..control.start_checks import start_failure
 from ..display.progress import progress_bar
 from ..estimation.history import history_size
 from ..linalg import inputs
-from ..linalg.compilation import cores
 from ..linalg.inputs import Numbers
 from ..linalg.status import Status
+from ..runtime.compilation import cores
+from ..runtime.machine import local_devices, require_memory
 from ..simulation.closed_loop import check_trial
 from ..simulation.family import PlantFamily, example_of
 from ..simulation.plants import Plant
 from ..simulation.protocol import Protocol
 from .layout import Plan, choose_layout
-from .machine import local_devices, require_memory
 from .runner import Arrays, Engine
 from .study import Study
 from .tally import Records

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..linalg.compilation import cores
+from ..runtime.compilation import cores
+from ..runtime.machine import local_devices
+from ..runtime.programs import Program, program
 from ..simulation.closed_loop import Setup
 from .layout import Plan, begin_batch, finish_batch, shared_optimum
-from .machine import local_devices
-from .programs import Program, program
 
 Arrays = dict[str, np.ndarray]
 Worker = Callable[[int], dict[str, Array]]

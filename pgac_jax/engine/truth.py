@@ -8,15 +8,15 @@ from jaxtyping import Array, PyTree
 from ..control.settings import over_lanes, vector_like
 from ..estimation.history import push
 from ..linalg.accuracy import tolerances
-from ..linalg.equation import Equation
 from ..linalg.kernels import diagonal, lift, mm, total, trace
-from ..linalg.lyapunov import loop_status
-from ..linalg.riccati import riccati
-from ..linalg.series import doubling
 from ..linalg.status import Status
 from ..lqr.evaluation import evaluate
 from ..simulation.closed_loop import Trial
 from ..simulation.plants import LinearPlant
+from ..solvers.equation import Equation
+from ..solvers.lyapunov import loop_status
+from ..solvers.riccati import riccati
+from ..solvers.series import doubling
 
 
 class Optimum(NamedTuple):

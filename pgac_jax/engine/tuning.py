@@ -12,15 +12,15 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..control.adaptive import AdaptiveLQR
 from ..control.own import as_part
 from ..control.part import Part
-from ..control.probing import DEFAULT_SHARE
 from ..control.protocol import Controller
-from ..control.rules import Hewer
 from ..control.schedules import InverseSqrt
 from ..control.settings import stored
 from ..display.progress import progress_bar
+from ..learner.adaptive import AdaptiveLQR
+from ..learner.probing import DEFAULT_SHARE
+from ..learner.rules import Hewer
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..simulation.closed_loop import Setup, check_trial

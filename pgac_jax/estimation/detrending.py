@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg import loops
+from ..runtime import loops
 from .transitions import Batch
 
 

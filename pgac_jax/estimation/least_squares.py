@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..linalg.batching import redone, where_needed
 from ..linalg.factor import invert_definite, orthogonalize, solve
 from ..linalg.kernels import T, below, diagonal, epsilon, identity, largest, lift, mm, mv, outer, total
+from ..runtime.batching import redone, where_needed
 from .transitions import Batch
 
 # Forgetting may shrink what is known of an input to this share of one offline sample, and no further.

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..linalg.kernels import T, congruence, inner, mm, trace
-from ..linalg.lyapunov import plain_series
 from ..linalg.status import Status
+from ..solvers.lyapunov import plain_series
 from .least_squares import LeastSquares
 
 _BLOCK_ENTRIES = 1 << 22

@@ -7,18 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from ..control.adaptive import AdaptiveLQR
-from ..control.output_feedback import OutputFeedback
-from ..control.probing import AsNeeded
+from ..atomic import PathLike
 from ..control.schedules import Schedule
-from ..control.supervised import Supervised, SupervisedState
-from ..control.tracking import Tracking
 from ..estimation.order import choose_lags
 from ..estimation.transitions import Transitions, checked_batch
+from ..learner.adaptive import AdaptiveLQR
+from ..learner.probing import AsNeeded
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.status import FLOAT64_ADVICE
-from ..storage.atomic import PathLike
+from ..rigs.output_feedback import OutputFeedback
+from ..rigs.supervised import Supervised, SupervisedState
+from ..rigs.tracking import Tracking
 from ..storage.states import load_state, saved_sizes
 
 _DISTURBANCE_RATE = 0.015  # a faster filter passes too much noise to the inputs of an ill-conditioned plant

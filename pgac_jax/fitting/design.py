@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..control.adaptive import AdaptiveLQR
-from ..control.output_feedback import HistoryState, OutputFeedback
 from ..control.part import Scope, started
 from ..control.state import State
-from ..control.tracking import Tracking, TrackingState
 from ..estimation.compression import Compressed
+from ..learner.adaptive import AdaptiveLQR
 from ..linalg.inputs import Numbers, float_dtype, weight_matrix
+from ..rigs.output_feedback import HistoryState, OutputFeedback
+from ..rigs.tracking import Tracking, TrackingState
 
 LiveController: TypeAlias = Tracking | OutputFeedback
 LiveState: TypeAlias = State

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..control.schedules import Schedule
-from ..control.supervised import Supervised, SupervisedState
 from ..estimation.transitions import Transitions
 from ..linalg.inputs import Numbers, whole_number
+from ..rigs.supervised import Supervised, SupervisedState
 from .commission import commission
 from .design import LiveController, LiveState
 from .model import Model

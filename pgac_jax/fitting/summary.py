@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..atomic import to_json
 from ..display.tables import table
 from ..display.text import printable
-from ..storage.atomic import to_json
 from .response import DELAY_POLE, modes, step_figures
 from .result import Fit
 

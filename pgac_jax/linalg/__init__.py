@@ -1,1 +1,1 @@
-"""Small-matrix kernels and the Lyapunov and Riccati solvers."""
+"""Small-matrix kernels, factorisations, twofold arithmetic, argument checks and `Status`."""

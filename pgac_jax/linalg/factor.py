@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from . import loops
+from ..runtime import loops
 from .kernels import T, epsilon, identity, inner, lift, mm, outer, sum_along, trace
 
 _UNROLL_UP_TO = 4

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from . import loops
+from ..runtime import loops
 
 
 class Twofold(NamedTuple):

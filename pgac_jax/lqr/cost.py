@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from ..linalg import inputs, loops, twofold
+from ..linalg import inputs, twofold
 from ..linalg.accuracy import tolerances
-from ..linalg.effort import is_inaccurate, with_least_effort
-from ..linalg.equation import Equation, checked_equation
 from ..linalg.factor import invert_definite
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import identity, mm, relative_norm
-from ..linalg.lyapunov import anchored
-from ..linalg.series import doubling
 from ..linalg.twofold import Twofold
+from ..runtime import loops
+from ..runtime.effort import is_inaccurate, with_least_effort
+from ..solvers.equation import Equation, checked_equation
+from ..solvers.lyapunov import anchored
+from ..solvers.series import doubling
 from .evaluation import evaluate, regularize
 
 _CORRECTIONS = 4  # of Φ⁻¹; each gains at least three digits

@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array
 
 from ..linalg import inputs, twofold
-from ..linalg.effort import with_least_effort
-from ..linalg.equation import checked_equation
 from ..linalg.factor import orthogonalize
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import T, congruence, symmetric
-from ..linalg.lyapunov import anchored
+from ..runtime.effort import with_least_effort
+from ..solvers.equation import checked_equation
+from ..solvers.lyapunov import anchored
 from .cost import checked_quantity, is_doubtful
 
 

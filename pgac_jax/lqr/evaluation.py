@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg.accuracy import tolerances
-from ..linalg.equation import Equation
 from ..linalg.kernels import mm, trace
-from ..linalg.lyapunov import cost_to_go
-from ..linalg.series import Method, quick_doubling
-from ..linalg.solution import Local
 from ..linalg.status import Status
+from ..solvers.equation import Equation
+from ..solvers.lyapunov import cost_to_go
+from ..solvers.series import Method, quick_doubling
+from ..solvers.solution import Local
 
 
 class Evaluation(eqx.Module):

@@ -10,16 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..control.adaptive import AdaptiveLQR
 from ..estimation.least_squares import add_sample, fit_batch
 from ..estimation.transitions import Batch
+from ..learner.adaptive import AdaptiveLQR
 from ..linalg import inputs
-from ..linalg.equation import Equation, checked_equation
 from ..linalg.kernels import T, congruence, inner, mm, outer
-from ..linalg.solvers import solve_riccati
 from ..lqr import certificates as bounds
 from ..lqr.certificates import Bound, SequentialStability, spectral_norm
 from ..lqr.evaluation import evaluate
+from ..solvers.equation import Equation, checked_equation
+from ..solvers.interface import solve_riccati
 from .plants import LinearPlant
 from .simulate import Run
 

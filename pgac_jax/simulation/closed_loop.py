@@ -15,10 +15,11 @@ from ..control.start_checks import check_sign
 from ..estimation.history import history_size, push
 from ..estimation.least_squares import sanitised
 from ..estimation.transitions import Batch
-from ..linalg import inputs, loops
+from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import below, epsilon, mv, quadratic
 from ..linalg.status import Status
+from ..runtime import loops
 from .family import PlantFamily, example_of
 from .noise import draw_custom, draw_normals
 from .plants import LinearPlant, Plant

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..control.protocol import Controller
-from ..linalg import inputs, loops
-from ..linalg.compilation import Jitted
-from ..linalg.effort import with_least_effort
+from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.status import Status
+from ..runtime import loops
+from ..runtime.compilation import Jitted
+from ..runtime.effort import with_least_effort
 from .closed_loop import Sample, Setup, Trial, World, check_trial
 from .family import PlantFamily
 from .plants import Plant

@@ -12,8 +12,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..control.settings import Laned
 from ..estimation.history import history_size
 from ..linalg import inputs
-from ..linalg.batching import batch_rule, map_tiles, tile_width
-from ..linalg.effort import is_eager
+from ..runtime.batching import batch_rule, map_tiles, tile_width
+from ..runtime.effort import is_eager
 from .closed_loop import Setup
 from .family import example_of
 

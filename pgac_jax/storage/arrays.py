@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .atomic import PathLike, replacing
+from ..atomic import PathLike, replacing
 
 
 def pack_arrays(file: IO[bytes], arrays: Mapping[str, ArrayLike]) -> None:

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .atomic import PathLike, replacing
+from ..atomic import PathLike, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

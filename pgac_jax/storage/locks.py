@@ -10,7 +10,7 @@ from pathlib import Path
 
 import filelock
 
-from .atomic import PARTIAL
+from ..atomic import PARTIAL
 
 LOCK = ".lock"
 # As from NFS without its lock daemon, or Lustre mounted without flock

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..atomic import PathLike
 from ..control.keys import key_words
 from ..control.own import Own, as_part
 from ..control.part import Part, Scope
@@ -21,10 +22,9 @@ from ..control.state import State
 from ..estimation.history import history_size
 from ..estimation.transitions import Batch, Transitions
 from ..linalg import inputs
-from ..linalg.loops import is_key
 from ..linalg.status import FLOAT64_ADVICE
+from ..runtime.loops import is_key
 from .arrays import write_arrays
-from .atomic import PathLike
 from .migration import from_format_1
 
 FORMAT = 2

@@ -5,18 +5,18 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-from ..control.adaptive import AdaptiveLQR
-from ..control.baselines.episodic import Episodic
-from ..control.baselines.noise import Early, Fading
-from ..control.baselines.optimistic import Optimistic
-from ..control.baselines.reward_biased import RewardBiased
-from ..control.baselines.thompson import Thompson
-from ..control.prior import Prior
-from ..control.probing import AsNeeded
 from ..control.protocol import Controller
-from ..control.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneShot
 from ..control.schedules import inverse_sqrt
 from ..control.settings import numbers
+from ..learner.adaptive import AdaptiveLQR
+from ..learner.baselines.episodic import Episodic
+from ..learner.baselines.noise import Early, Fading
+from ..learner.baselines.optimistic import Optimistic
+from ..learner.baselines.reward_biased import RewardBiased
+from ..learner.baselines.thompson import Thompson
+from ..learner.prior import Prior
+from ..learner.probing import AsNeeded
+from ..learner.rules import Direct, GaussNewton, Hewer, Indirect, Natural, OneShot
 from ..logs.text import blamed, fold
 from .problems import Problem
 from .values import Table

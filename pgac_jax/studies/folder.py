@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import PARTIAL, PathLike, to_json, write_text
 from ..engine.runner import Arrays
 from ..storage.arrays import write_arrays
-from ..storage.atomic import PARTIAL, PathLike, to_json, write_text
 from ..storage.locks import LOCK, locking
 from ..version import __version__
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from ..atomic import PathLike
 from ..engine.cluster.launchers import current_group
-from ..storage.atomic import PathLike
 from .own import Method
 from .runner import run_in_group
 from .study_file import StudyFile, load, study_of

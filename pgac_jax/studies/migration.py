@@ -4,8 +4,8 @@ import numpy as np
 
 from ..engine.monte_carlo import Experiment
 from ..engine.runner import Arrays
-from ..linalg.solvers import solve_riccati
 from ..simulation.plants import LinearPlant
+from ..solvers.interface import solve_riccati
 
 
 def with_regret(arrays: Arrays, experiment: Experiment) -> Arrays:

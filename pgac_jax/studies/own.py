@@ -11,11 +11,11 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..control.adaptive import AdaptiveLQR
 from ..control.protocol import Controller
-from ..control.rules import Rule
+from ..learner.adaptive import AdaptiveLQR
+from ..learner.rules import Rule
 from ..linalg import inputs
-from ..linalg.loops import is_key
+from ..runtime.loops import is_key
 from ..simulation.closed_loop import Setup, check_trial
 from .controllers import Variant, arguments_of
 from .problems import Problem

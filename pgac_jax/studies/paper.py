@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..control.adaptive import AdaptiveLQR
-from ..control.estimate import Estimate
-from ..control.rules import Direct, GaussNewton, Indirect, Natural, OneShot, Rule, on_tiles
 from ..control.schedules import inverse_sqrt
 from ..display.figures import BAND
 from ..display.progress import progress_bar
 from ..display.tables import quantile, share_with_interval
 from ..engine.monte_carlo import Experiment
 from ..engine.study import Study
-from ..linalg.compilation import compile_together, compiler_options
+from ..learner.adaptive import AdaptiveLQR
+from ..learner.estimate import Estimate
+from ..learner.rules import Direct, GaussNewton, Indirect, Natural, OneShot, Rule, on_tiles
+from ..runtime.compilation import compile_together, compiler_options
 from ..simulation.catalog import named_plant
 from ..simulation.closed_loop import check_trial
 from ..simulation.plants import LinearPlant

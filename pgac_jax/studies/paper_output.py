@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import to_json, write_text
 from ..display import figures
 from ..display.tables import percent, table
-from ..storage.atomic import to_json, write_text
 from ..storage.figure_files import save_figure
 from .folder import versions
 from .paper import TIMED_STEPS

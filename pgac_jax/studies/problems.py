@@ -7,12 +7,12 @@ import numpy as np
 from ..control.settings import numbers
 from ..control.weights import checked_weight
 from ..linalg import inputs
-from ..linalg.solvers import solve_riccati
 from ..logs.text import blamed, fold
 from ..simulation.catalog import PLANT_NAMES, named_plant
 from ..simulation.family import Gaussian, Perturbed, PlantFamily
 from ..simulation.plants import LinearPlant
 from ..simulation.protocol import Protocol
+from ..solvers.interface import solve_riccati
 from .values import Table
 
 _KEYS = ("name", "A", "B", "noise_std", "random", "perturbation", "label", "Q", "R", "protocol")

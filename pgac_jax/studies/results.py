@@ -5,11 +5,11 @@ import itertools
 from functools import partial
 from pathlib import Path
 
+from ..atomic import write_text
 from ..display.curves import Curves, draw_curves
 from ..engine.monte_carlo import Experiment
 from ..engine.study import Study, curves_of
 from ..storage.arrays import write_arrays
-from ..storage.atomic import write_text
 from ..storage.figure_files import save_figure
 from .controllers import spelt
 from .folder import StudyFolder

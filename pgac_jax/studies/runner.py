@@ -6,12 +6,12 @@ import json
 import time
 from collections.abc import Callable, Iterator, Mapping
 
+from ..atomic import PathLike
 from ..display.progress import progress_bar
 from ..engine.cluster.group import Group
 from ..engine.cluster.launchers import current_group
 from ..engine.cluster.shares import dismiss, follow, run_shared
 from ..engine.monte_carlo import Experiment
-from ..storage.atomic import PathLike
 from ..version import __version__
 from .folder import StudyFolder, claim
 from .own import Method, with_own

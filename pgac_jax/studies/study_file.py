@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import PathLike
 from ..linalg import inputs
 from ..logs.text import blamed
 from ..simulation.closed_loop import check_trial
 from ..simulation.plants import LinearPlant
-from ..storage.atomic import PathLike
 from .controllers import MOST_VARIANTS, SETTINGS, Variant, read_settings, read_variants
 from .decoding import decode
 from .problems import Problem, read_problems

@@ -15,15 +15,15 @@ from jaxtyping import Array
 from ..display.tables import table
 from ..linalg import inputs
 from ..linalg.accuracy import tolerances
-from ..linalg.effort import with_least_effort
-from ..linalg.equation import Equation, checked_equation
 from ..linalg.inputs import Numbers
-from ..linalg.series import doubling
-from ..linalg.solvers import solve_riccati
 from ..linalg.status import Status
 from ..lqr.cost import is_doubtful, lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
 from ..lqr.covariance import covariance_cost, covariance_gradient, covariance_projection
 from ..lqr.evaluation import evaluate
+from ..runtime.effort import with_least_effort
+from ..solvers.equation import Equation, checked_equation
+from ..solvers.interface import solve_riccati
+from ..solvers.series import doubling
 
 Function = Callable[..., Any]
 REFERENCES = ("implicit", "unrolled", "differences")

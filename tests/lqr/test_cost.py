@@ -6,7 +6,7 @@ import pgac_jax as pg
 from pgac_jax.verification.hard_plants import HARD_PLANTS, hard_plant
 from tests import exact
 from tests.helpers import K_OTHER, K_STAR, P_STAR, A, B, Q, R, relative, samples, scipy_cost
-from tests.linalg.hard import assert_two_derivatives
+from tests.solvers.hard import assert_two_derivatives
 
 D = np.hstack(samples()[1::-1]).T
 PHI = D @ D.T / 20

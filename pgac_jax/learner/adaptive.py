@@ -1,0 +1,201 @@
+"""The adaptive LQR controller."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PyTree
+
+from ..control.keys import Words
+from ..control.part import Draw, Part, Scope
+from ..control.protocol import UpdateInfo
+from ..control.schedules import Schedule, Setting, setting, shape_of, value_at
+from ..control.settings import numbers, over_lanes
+from ..control.state import State
+from ..control.weights import checked_weight, weight_matrices
+from ..estimation.least_squares import LeastSquares, add_sample, excitation, fit_batch, is_usable, sanitised
+from ..estimation.transitions import Batch
+from ..linalg import inputs
+from ..linalg.accuracy import tolerances
+from ..linalg.inputs import Numbers
+from ..linalg.kernels import finite, mv
+from ..linalg.status import Status, first_of
+from ..lqr.evaluation import regularize
+from ..solvers.equation import Equation
+from ..solvers.riccati import riccati
+from .caution import caution
+from .estimate import Evidence, estimate_at
+from .prior import Prior
+from .probing import DEFAULT_SHARE, AsNeeded
+from .regularization import default_penalty, given_penalty
+from .rules import DampedHewer, Rule, as_rule
+from .safeguard import initial_rule_state, take_step
+
+
+class AdaptiveState(State):
+    gain: Float[Array, "m n *lanes"]  # pyright: ignore[reportIncompatibleMethodOverride]
+    data: LeastSquares  # pyright: ignore[reportIncompatibleMethodOverride]
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    rule_state: PyTree
+    words: Words  # the seed of the rule's keys
+    probing: Float[Array, "m m *lanes"] | None  # under `AsNeeded`, a root of the next noise's covariance
+    rule_name: str = eqx.field(static=True)
+
+    @property
+    def origin(self) -> str:
+        return f"AdaptiveLQR(rule={self.rule_name})"
+
+
+class AdaptiveLQR(Part[AdaptiveState]):
+    """Learn the gain of u = K x that minimises the average of xᵀQx + uᵀRu, one step per sample.
+
+    Args:
+        Q, R: a matrix, a diagonal or a number; positive semidefinite.
+        rule: how the gain moves: a `Rule` or an optax optimiser. The default is Hewer's step,
+            shortened at first.
+        regularization: λ in the weight blkdiag(R, Q) + λ Φ⁻¹, as a number or a schedule. The default
+            follows the estimated noise and has no units.
+        probing: the standard deviation of the noise added to the input: a number, one per input, a
+            schedule, or `AsNeeded()`. The default is a quarter of the offline inputs' own, or none if
+            the rule explores by itself, as `Thompson` does.
+        forgetting: each update multiplies the weight of all earlier samples by this factor.
+        safeguard: shorten steps that would raise the estimated cost, and fall back to the Riccati gain
+            when the gain stops stabilising the estimate. Off, this is the paper's algorithm.
+        prior: a nominal model, with which it needs few offline samples or none.
+
+    >>> controller = pg.AdaptiveLQR(Q=1.0, R=1.0)
+    >>> state = controller.init(pg.Transitions(x=[1.0, 0.0, 1.0], u=[0.0, 1.0, 1.0], x_next=[0.5, 1.0, 1.5]))
+    >>> print(state.gain.round(3))
+    [[-0.266]]
+    """
+
+    Q: Array
+    R: Array
+    rule: Rule
+    regularization: Setting | None
+    probing: Setting | AsNeeded | None
+    forgetting: Array
+    prior: Prior | None
+    safeguard: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        Q: Numbers,
+        R: Numbers,
+        rule: Rule | optax.GradientTransformation | None = None,
+        regularization: Numbers | Schedule | None = None,
+        probing: Numbers | Schedule | AsNeeded | None = None,
+        forgetting: Numbers = 1.0,
+        safeguard: bool = True,
+        *,
+        prior: Prior | None = None,
+    ) -> None:
+        self.Q, self.R = checked_weight("Q", Q), checked_weight("R", R)
+        self.rule = DampedHewer() if rule is None else as_rule(rule)
+        self.regularization = None if regularization is None else setting("regularization", regularization)
+        if probing is None and self.rule.explores:
+            probing = 0.0
+        if probing is AsNeeded:
+            raise TypeError("probing must be AsNeeded(), with its brackets")
+        self.probing = probing if isinstance(probing, AsNeeded | None) else setting("probing", probing, vector=True)
+        factor = inputs.real_array("forgetting", forgetting)
+        if inputs.is_concrete(factor) and not all(0 < value <= 1 for value in np.ravel(factor)):
+            raise ValueError(f"forgetting must be above 0 and at most 1, but got {forgetting}; 1 forgets nothing")
+        self.forgetting = numbers("forgetting", factor)
+        self.safeguard = inputs.flag("safeguard", safeguard)
+        if not isinstance(prior, Prior | None):
+            raise TypeError(f"prior must be a Prior(A, B), but got {type(prior).__name__}")
+        self.prior = prior
+
+    def check(self, outputs: int, states: int, m: int) -> None:
+        inputs.weight_matrix("Q", np.zeros(self.Q.shape), outputs)
+        inputs.weight_matrix("R", np.zeros(self.R.shape), m)
+        if not isinstance(self.probing, AsNeeded | None) and (shape := shape_of(self.probing)) not in ((), (m,)):
+            raise ValueError(f"probing must be a number or one per input, {m}, but has shape {shape}")
+        if self.prior is not None and self.prior.B.shape != (states, m):
+            raise ValueError(
+                f"the prior's B must have shape {(states, m)}, as the plant's, but has {self.prior.B.shape}"
+            )
+
+    def samples_needed(self, states: int, m: int) -> int:
+        return states + m if self.prior is None else 0
+
+    def no_data(self) -> Batch:
+        if self.prior is None:
+            return super().no_data()
+        x, u = (np.zeros((0, size), self.prior.B.dtype) for size in self.prior.B.shape)
+        return Batch(x, u, x, x[:, 0])  # type: ignore
+
+    def weights(self, outputs: int, m: int, dtype: np.dtype, lanes: int) -> tuple[Array, Array]:
+        return over_lanes(lambda W: weight_matrices(W[0], W[1], outputs, m, dtype), lanes, (self.Q, self.R))
+
+    def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[AdaptiveState, Array]:
+        data, exciting = (fit_batch if self.prior is None else self.prior.fit)(batch, scope.redundant)
+        count, status = jnp.zeros(exciting.shape, int), jnp.zeros(exciting.shape, jnp.int32)
+        if gain is None:
+            model = self._model(data, count, scope)[0]
+            found = riccati(model, tolerance=tolerances(model.A).design, thorough=scope.thorough, wanted=exciting)
+            gain, status = found.K, found.status
+        gain = jnp.broadcast_to(gain, gain.shape[:2] + exciting.shape).astype(data.theta.dtype)
+        state = AdaptiveState(
+            gain, data, count, initial_rule_state(self.rule, gain), words, None, type(self.rule).__name__
+        )
+        return self.completed(state, scope), first_of((~exciting, Status.LOW_EXCITATION), (True, status))
+
+    def command(self, state: AdaptiveState, x: Array, draw: Draw, scope: Scope) -> Array:
+        return mv(state.gain, sanitised(x)) + self.probe(state, draw)
+
+    def probe(self, state: AdaptiveState, draw: Draw) -> Array:
+        if self.probing is None:
+            return DEFAULT_SHARE * state.data.input_size * draw.normal
+        if isinstance(self.probing, AsNeeded):
+            return super().probe(state, draw) if state.probing is None else mv(state.probing, draw.normal)
+        return value_at(self.probing, state.count, draw.normal.dtype) * draw.normal
+
+    def learn(
+        self, state: AdaptiveState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[AdaptiveState, UpdateInfo]:
+        usable, started = is_usable(x, u, x_next), finite(state.gain)
+        learning = active & usable & started
+        data = add_sample(state.data, x, u, x_next, learning, value_at(self.forgetting, state.count, x.dtype))
+        model, plain = self._model(data, state.count + 1, scope)
+        evidence = Evidence(data.Phi_inverse, data.noise_covariance, data.weight, caution(data), *plain, state.words)
+        estimate = estimate_at(model, state.gain, evidence, state.count, scope.thorough, learning)
+        gain, rule_state, status = take_step(self.rule, estimate, state.rule_state, self.safeguard, learning)
+
+        probing = None
+        if isinstance(self.probing, AsNeeded):  # with nothing being learnt, there is nothing to probe for
+            probing = jnp.where(learning, sanitised(self.probing.root(estimate, data)), 0)
+        share, low = excitation(data)
+        status = first_of(
+            (~started, Status.NOT_STARTED),
+            (~usable, Status.BAD_SAMPLE),
+            (~learning, Status.OK),
+            (status != Status.OK, status),
+            (low, Status.LOW_EXCITATION),
+        )
+        count = state.count + learning.astype(state.count.dtype)
+        return AdaptiveState(gain, data, count, rule_state, state.words, probing, state.rule_name), UpdateInfo(
+            status, share
+        )
+
+    def completed(self, state: AdaptiveState, scope: Scope) -> AdaptiveState:
+        if state.probing is None and isinstance(self.probing, AsNeeded):
+            return dataclasses.replace(
+                state, probing=jnp.zeros(state.gain.shape[:1] * 2 + state.count.shape, state.gain.dtype)
+            )
+        return state
+
+    def _model(self, data: LeastSquares, count: Array, scope: Scope) -> tuple[Equation, tuple[Array, Array]]:
+        """The estimate with the regularised weights that gain number `count` is designed for, and the plain weights."""
+        (n, m), lanes = data.B.shape[:2], count.ndim
+        Q, R = self.weights(scope.outputs, m, data.theta.dtype, lanes)
+        Q = jnp.pad(Q, [(0, n - scope.outputs)] * 2 + [(0, 0)] * lanes)
+        if self.regularization is None:
+            penalty = default_penalty(Q, R, data, count)
+        else:
+            penalty = given_penalty(value_at(self.regularization, count, Q.dtype), data)
+        model = regularize(Equation(data.A, data.B, Q, R, jnp.zeros_like(data.B)), penalty)
+        return model, (jnp.broadcast_to(Q, model.Q.shape), jnp.broadcast_to(R, model.R.shape))

@@ -1,0 +1,191 @@
+"""A watch over a controller: it screens the readings, and keeps a fall-back in force until the learner is ready."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..control.keys import Words
+from ..control.part import Draw, Scope
+from ..control.protocol import Controller, UpdateInfo
+from ..control.settings import over_lanes, stored
+from ..control.state import State, WrappedState
+from ..estimation.history import history_batch, history_size
+from ..estimation.least_squares import is_usable, sanitised
+from ..estimation.transitions import Batch
+from ..estimation.uncertainty import is_probably_stable
+from ..linalg import inputs
+from ..linalg.inputs import Numbers
+from ..linalg.kernels import mv, quadratic
+from ..linalg.status import Status, first_of
+from .screening import Screen
+from .wrapper import Wrapper
+
+_GROWN = 2  # times the largest cost of the state under the fall-back
+_RETURN_STEPS = 5  # that the fall-back then stays in force
+_FADE_STEPS = 5  # over which the learner takes over
+_HABIT = 0.02  # the pace at which a cost that the fall-back cannot lower comes to count as usual
+
+
+class SupervisedState(WrappedState):
+    """`gain` is the one in force. `share` is the learner's part in the input, where there is a fall-back."""
+
+    screen: Screen
+    pause: Array  # updates to go until the history is free of a doubtful reading
+    share: Array
+    wait: Array  # updates to go until the learner may take over again
+    usual_cost: Array  # the largest (y − r)ᵀQ(y − r) that gives no alarm, over _GROWN
+    setpoint: Float[Array, "p *lanes"]  # r at the latest update; a free output rests at its offline mean
+    departure: Float[Array, "m n *lanes"]  # of the gain in force from the learnt one
+    fallback_offset: Float[Array, "m *lanes"]
+
+    @property
+    def origin(self) -> str:
+        return f"Supervised({self.inner.origin})"
+
+    @property
+    def gain(self) -> Array:
+        return self.inner.gain + self.departure
+
+
+class Supervised(Wrapper[SupervisedState]):
+    """Screen a controller's readings, and let it control only while it is probably stable.
+
+    The model's forecast stands in for a reading that is missing, stuck or a lone outlier, and learning waits until
+    that has left the history. A fall-back is a gain, or an input given to `act`. The learner fades in once its loop
+    is stable with a probability of about 99 %, and drops out when that ends or the state grows.
+
+    Args:
+        controller: any controller. This wrapper goes outermost.
+        fallback: a gain that is known to stabilise the plant, as u = K (y − setpoint), or one on the history.
+
+    >>> controller = pg.Supervised(pg.AdaptiveLQR(Q=1, R=1), fallback=[[-0.3, -0.1]])
+    """
+
+    fallback: Array | None
+
+    def __init__(self, controller: Controller, fallback: Numbers | None = None) -> None:
+        self._wrap(controller)
+        self.fallback = None if fallback is None else stored(inputs.real_array("fallback", fallback))
+        if self.fallback is not None:
+            inputs.require_finite("fallback", self.fallback)
+
+    def require_innermost(self, wrapper: str) -> None:
+        raise TypeError(f"{wrapper} cannot wrap Supervised, which goes outermost: write Supervised({wrapper}(...))")
+
+    def check(self, outputs: int, states: int, m: int) -> None:
+        self.controller.check(outputs, states, m)
+        if self.fallback is not None:
+            self._padded(np.zeros(self.fallback.shape), outputs, m)
+
+    def known_gain(self, outputs: int, m: int) -> Array | None:
+        return None if self.fallback is None else self._padded(self.fallback, outputs, m)
+
+    def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[SupervisedState, Array]:
+        inner, status = self.controller.start(batch, gain, words, scope)
+        zero, none = jnp.zeros_like(inner.data.weight), jnp.zeros(status.shape, jnp.int32)
+        fallback, offset = self._fallback(inner.gain, scope), jnp.zeros_like(inner.gain[:, 0])
+        setpoint, target = jnp.zeros(batch.x.shape[1:], zero.dtype), self.controller.target(inner, scope)
+        if target is not None:
+            setpoint = jnp.where(jnp.isnan(target), batch.x.sum(0) / jnp.maximum(batch.samples, 1), target)
+            if fallback is not None:  # the input at which the offline data rested
+                z, u, _, ones = history_batch(batch, self.depth)
+                z, u = (signal.sum(0) / jnp.maximum(ones.sum(0), 1) for signal in (z, u))
+                offset = u - mv(fallback, self._about(z, setpoint))
+        costs = self._cost(batch.x_next.swapaxes(0, 1), setpoint[:, None], len(offset), zero.ndim)
+        usual = costs.max(0) if len(costs) else zero + jnp.inf
+        departure = self._departure(inner.gain, zero, scope)
+        return SupervisedState(inner, Screen.after(batch), none, zero, none, usual, setpoint, departure, offset), status
+
+    def command(self, state: SupervisedState, x: Array, draw: Draw, scope: Scope) -> Array:
+        y, gain = state.screen.cleaned(x), self._fallback(state.inner.gain, scope)
+        if gain is None:
+            return self.controller.command(state.inner, y, draw, scope)
+        deviation = self._about(self.features(state, y, scope), self._setpoint(state, scope))
+        return self.command_beside(state, x, draw, state.fallback_offset + mv(gain, deviation), scope)
+
+    def command_beside(self, state: SupervisedState, x: Array, draw: Draw, fallback: Array, scope: Scope) -> Array:
+        learnt = self.controller.command(state.inner, state.screen.cleaned(x), draw, scope)
+        # The existing controller saw the reading unscreened.
+        known = jnp.where(is_usable(fallback), fallback + self.probe(state, draw), learnt)
+        return self.limit(jnp.where(state.share > 0, state.share * learnt + (1 - state.share) * known, known), state)
+
+    def learn(
+        self, state: SupervisedState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
+    ) -> tuple[SupervisedState, UpdateInfo]:
+        y = state.screen.cleaned(x)
+        forecast = lax.stop_gradient(self.forecast(state, y, sanitised(u), scope))
+        screen, doubtful, alarm = state.screen.advanced(lax.stop_gradient(x_next), *forecast)
+        pause = jnp.where(
+            doubtful,
+            self.depth + 1,
+            jnp.where(state.screen.believes(x).all(0), state.pause, jnp.maximum(state.pause, 1)),
+        )
+        y_next = screen.cleaned(x_next)
+        inner, info = self.controller.learn(state.inner, y, u, y_next, active & (pause == 0), scope)
+
+        setpoint = self._setpoint(state, scope)
+        cost = lax.stop_gradient(self._cost(y_next, setpoint, len(u), x.ndim - 1))
+        usual = jnp.where((setpoint != state.setpoint).any(0), jnp.maximum(state.usual_cost, cost), state.usual_cost)
+        wait = jnp.where(cost > _GROWN * usual, _RETURN_STEPS, jnp.maximum(state.wait - 1, 0))
+        usual += jnp.where(state.share == 0, _HABIT * jnp.maximum(cost - usual, 0), 0)
+        share = jnp.where(wait == 0, self._next_share(*lax.stop_gradient((inner, state.share)), scope), 0)
+
+        status = first_of(
+            (alarm != Status.OK, alarm),
+            (~info.ok, info.status),
+            (pause > 0, Status.REFILLING),
+            ((share == 0) & (self.fallback is not None), Status.HANDED_BACK),
+        )
+        departure, pause = self._departure(inner.gain, share, scope), jnp.maximum(pause - 1, 0)
+        new = SupervisedState(inner, screen, pause, share, wait, usual, setpoint, departure, state.fallback_offset)
+        return new, UpdateInfo(status, info.excitation)
+
+    def is_in_control(self, state: SupervisedState) -> Array | bool:
+        return self.fallback is None or state.share == 1
+
+    def _next_share(self, inner: State, share: Array, scope: Scope) -> Array:
+        """One step more if the loop is then probably stable, the same if it still is, and otherwise none."""
+
+        def is_safe(share: Array) -> Array:
+            in_force = inner.with_gain(inner.gain + self._departure(inner.gain, share, scope))
+            return is_probably_stable(in_force.loop(), inner.data)
+
+        more = jnp.minimum(jnp.round(share * _FADE_STEPS + 1) / _FADE_STEPS, 1)
+        if self.fallback is None:
+            return jnp.where(is_safe(more), more, 0)
+        # A part of the way toward the learnt gain is safer, and its data show whether to go further.
+        safe = lax.map(is_safe, jnp.stack([more, share]))
+        return jnp.where(safe[0], more, jnp.where(safe[1], share, 0))
+
+    def _fallback(self, like: Array, scope: Scope) -> Array | None:
+        if self.fallback is None:
+            return None
+        gain = over_lanes(
+            lambda K: self._padded(K, scope.outputs, len(like)).astype(like.dtype), like.ndim - 2, self.fallback
+        )
+        return jnp.broadcast_to(gain, like.shape)
+
+    def _departure(self, learnt: Array, share: Array, scope: Scope) -> Array:
+        fallback = self._fallback(learnt, scope)
+        return jnp.zeros_like(learnt) if fallback is None else (1 - share) * (fallback - learnt)
+
+    def _padded(self, gain: inputs.AnyArray, outputs: int, m: int) -> Any:
+        size = history_size(outputs, m, self.depth)
+        gain = inputs.gain_matrix("fallback", gain, size if gain.size == m * size else outputs, m)
+        return (np if isinstance(gain, np.ndarray) else jnp).pad(gain, ((0, 0), (0, size - gain.shape[1])))
+
+    def _setpoint(self, state: SupervisedState, scope: Scope) -> Array:
+        target = self.target(state, scope)
+        return state.setpoint if target is None else jnp.where(jnp.isnan(target), state.setpoint, target)
+
+    def _about(self, z: Array, setpoint: Array) -> Array:
+        """The history, with its outputs measured from the set point."""
+        size = self.depth * len(setpoint)
+        return jnp.concatenate([z[:size] - jnp.concatenate([setpoint] * self.depth), z[size:]])
+
+    def _cost(self, y: Array, setpoint: Array, m: int, lanes: int) -> Array:
+        Q = self.weights(len(y), m, y.dtype, lanes)[0]
+        return quadratic(Q if y.ndim == lanes + 1 else Q[:, :, None], y - setpoint)

@@ -1,0 +1,1 @@
+"""The Lyapunov, Riccati and Kalman equations, and sampling, each with its derivative."""

@@ -1,0 +1,220 @@
+"""The public Lyapunov, Riccati and Kalman solvers."""
+
+import dataclasses
+import functools
+from functools import partial
+from typing import Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..linalg import inputs, twofold
+from ..linalg.accuracy import tolerances
+from ..linalg.inputs import Numbers
+from ..linalg.kernels import T, congruence, mm, relative_norm, symmetric
+from ..linalg.status import Outcome, Status
+from ..runtime.effort import is_inaccurate, with_least_effort
+from .continuous import by_cayley, continuous_residual
+from .equation import Equation, checked_equation
+from .lyapunov import anchored, cost_to_go
+from .results import KalmanSolution, LyapunovSolution, RiccatiSolution, missed_mode
+from .riccati import riccati
+from .series import Method, doubling, fixed_point
+from .solution import Solution
+
+_METHODS = {"doubling": doubling, "fixed_point": fixed_point}
+
+Stabilising = TypeVar("Stabilising", RiccatiSolution, KalmanSolution)
+
+
+def solve_lyapunov(
+    A: Numbers,
+    Q: Numbers,
+    method: Literal["doubling", "fixed_point"] = "doubling",
+    *,
+    max_iterations: int | None = None,
+    continuous: bool = False,
+) -> LyapunovSolution:
+    """Solve X = A X Aᵀ + Q, or in continuous time A X + X Aᵀ + Q = 0, for a stable A.
+
+    Derivatives are implicit; those of a failed solve are zero.
+
+    Args:
+        A: a stable matrix.
+        Q: a matrix, a diagonal or a number. It need not be symmetric; if it is, X is exactly so.
+        method: doubling takes about log₂ of the steps of the fixed-point iteration.
+        max_iterations: for the fixed-point iteration, the default is 100,000.
+        continuous: whether time is continuous.
+
+    Returns:
+        `value` (NaN unless `ok`), `error`, `residual`, `iterations`, `status` and `message`.
+
+    >>> print(pg.solve_lyapunov(0.5, 3.0).value)
+    [[4.]]
+    """
+    if method not in _METHODS:
+        raise ValueError(f"method must be 'doubling' or 'fixed_point', but got {method!r}")
+    if max_iterations is not None:
+        max_iterations = inputs.whole_number("max_iterations", max_iterations, 1)
+    matrices = inputs.floats(A=A, Q=Q)
+    options = {"method": _limited(method, max_iterations), "continuous": inputs.flag("continuous", continuous)}
+    return with_least_effort(partial(_solve_lyapunov, **options), _is_doubtful, tuple(matrices))
+
+
+def solve_riccati(
+    A: Numbers,
+    B: Numbers,
+    Q: Numbers,
+    R: Numbers,
+    S: Numbers | None = None,
+    *,
+    continuous: bool = False,
+    discount: Numbers | None = None,
+) -> RiccatiSolution:
+    """Find the stabilising solution of P = Q + AᵀPA + (AᵀPB + S) K, with K = −(R + BᵀPB)⁻¹ (BᵀPA + Sᵀ).
+
+    In continuous time it is 0 = Q + AᵀP + PA + (PB + S) K, with K = −R⁻¹ (BᵀP + Sᵀ). The input is **u = K x**;
+    MATLAB and python-control return −K. Derivatives are implicit; those of a failed solve are zero.
+
+    Args:
+        A, B: the plant.
+        Q, R, S: the stage cost xᵀQx + uᵀRu + 2xᵀSu. Q and R may be a matrix, a diagonal or a number. They may be
+            singular or indefinite, and only their symmetric parts count. Continuous time needs an invertible R.
+        continuous: whether time is continuous.
+        discount: the cost at time t is weighted by discount ** t. The gain need then not stabilise the plant.
+
+    Returns:
+        `P` and `K` (NaN unless `ok`), `error`, `residual`, `iterations`, `status` and `message`.
+
+    >>> print(pg.solve_riccati(A=2.0, B=1.0, Q=0.0, R=1.0).K)
+    [[-1.5]]
+    """
+    matrices = inputs.floats(A=A, B=B, Q=Q, R=R, S=S)
+    factor = None if discount is None else inputs.real_array("discount", discount).astype(matrices[0].dtype)
+    if factor is not None and (factor.ndim or (inputs.is_concrete(factor) and not 0 < factor <= 1)):
+        raise ValueError(f"discount must be one number above 0 and at most 1, but got {discount}")
+    solve = partial(_solve_riccati, continuous=inputs.flag("continuous", continuous))
+    found = with_least_effort(solve, _is_doubtful, (*matrices, factor))
+    return _diagnosed(found, matrices[0], matrices[1], continuous) if discount is None else found
+
+
+def solve_kalman(A: Numbers, C: Numbers, W: Numbers, V: Numbers, *, continuous: bool = False) -> KalmanSolution:
+    """The steady-state Kalman filter of x⁺ = A x + w, y = C x + v: a reading gives x̂ += L (y − C x̂).
+
+    python-control's `dlqe` returns A L. In continuous time, dx̂/dt = A x̂ + L (y − C x̂), as in its `lqe`.
+
+    Args:
+        A, C: the plant.
+        W, V: the covariances of w and v, or their intensities: a matrix, a diagonal or a number.
+        continuous: whether time is continuous.
+
+    Returns:
+        `L`, and the error's covariance `P` before a reading (NaN unless `ok`), with the other solvers' fields.
+
+    >>> print(pg.solve_kalman(A=1.0, C=1.0, W=1.0, V=2.0).L)
+    [[0.5]]
+    """
+    a, c, w, v = inputs.floats(A=A, C=C, W=W, V=V)
+    a = inputs.square("A", a)
+    c = inputs.output_matrix(c, len(a))
+    w, v = inputs.weight_matrix("W", w, len(a)), inputs.weight_matrix("V", v, len(c))
+    solve = partial(_solve_kalman, continuous=inputs.flag("continuous", continuous))
+    return _diagnosed(with_least_effort(solve, _is_doubtful, (a, c, w, v)), a.T, c.T, continuous)
+
+
+def _is_doubtful(found: Outcome) -> Array | bool:
+    return is_inaccurate(found.status)
+
+
+def _diagnosed(found: Stabilising, A: Array, B: Array, continuous: bool) -> Stabilising:
+    if not inputs.is_concrete(found.status, A, B) or np.asarray(found.status).item() in (Status.OK, Status.NOT_FINITE):
+        return found
+    A, B = inputs.system(A, B)
+    mode = missed_mode(np.asarray(A), np.asarray(B), continuous)
+    if mode is None:
+        return found
+    place = jnp.asarray([mode.real, mode.imag], A.dtype)
+    return dataclasses.replace(found, status=jnp.int32(Status.NO_SOLUTION), _missed_mode=place)
+
+
+@functools.cache
+def _limited(method: str, limit: int | None) -> Method:
+    return partial(_METHODS[method], limit=limit)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _solve_lyapunov(A: Array, Q: Array, method: Method, continuous: bool, thorough: bool) -> LyapunovSolution:
+    A = inputs.square("A", A)
+    Q = inputs.weight_matrix("Q", Q, A.shape[0])
+
+    def discrete(model: Equation, low: Equation | None = None) -> Solution:
+        effort = {"tolerance": tolerances(A).plain, "thorough": thorough}
+        return cost_to_go(model, T(model.B), **effort, method=method, covariance=False, low=low)
+
+    model = Equation.without_input(T(A), Q)
+    found = by_cayley(model, discrete) if continuous else discrete(model)
+    X = anchored(jnp.where((T(Q) == Q).all(), symmetric(found.P), found.P), found.P)
+    residual = mm(A, X) + mm(X, T(A)) + Q if continuous else congruence(A, X) + Q - X
+    return LyapunovSolution(**_report(found, residual, continuous), value=_unless_failed(found, X))
+
+
+@partial(jax.jit, static_argnums=(6, 7))
+def _solve_riccati(
+    A: Array, B: Array, Q: Array, R: Array, S: Array | None, discount: Array | None, continuous: bool, thorough: bool
+) -> RiccatiSolution:
+    model, low = checked_equation(A, B, Q, R, S), None
+    if discount is not None:
+        model, low = _discounted(model, discount, continuous)
+    found, fields = _stabilising(model, low, continuous, thorough)
+    return RiccatiSolution(**fields, K=_unless_failed(found, found.K))
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _solve_kalman(A: Array, C: Array, W: Array, V: Array, continuous: bool, thorough: bool) -> KalmanSolution:
+    model = checked_equation(T(A), T(C), W, V)
+    found, fields = _stabilising(model, None, continuous, thorough, filtering=True)
+    return KalmanSolution(**fields, L=_unless_failed(found, -T(found.K)))
+
+
+def _stabilising(
+    model: Equation, low: Equation | None, continuous: bool, thorough: bool, filtering: bool = False
+) -> tuple[Solution, dict]:
+    discrete = partial(riccati, tolerance=tolerances(model.A).plain, thorough=thorough)
+    if continuous:
+        found = by_cayley(model, discrete, low)
+        residual = continuous_residual(model, found.P, found.K)
+    else:
+        found = discrete(model, low=low, filtering=filtering)
+        residual = model.residual(found.P, mm(found.K, model.A) if filtering else found.K)
+    unknown = jnp.full(2, jnp.nan, found.P.dtype)
+    return found, {**_report(found, residual, continuous), "P": _unless_failed(found, found.P), "_missed_mode": unknown}
+
+
+def _discounted(model: Equation, discount: Array, continuous: bool) -> tuple[Equation, Equation]:
+    """The undiscounted equation with the same solution, and what rounding takes from it."""
+    A, B, fixed = lax.stop_gradient((model.A, model.B, discount))
+    low = jax.tree.map(jnp.zeros_like, model)
+    if continuous:
+        eye = jnp.eye(len(A), dtype=A.dtype)
+        exact = twofold.exact(A).plus(jnp.log(fixed) / 2 * eye)
+        return model._replace(A=anchored(exact.high, model.A + jnp.log(discount) / 2 * eye)), low._replace(A=exact.low)
+    (A, A_low), (B, B_low) = (twofold.times(M, jnp.sqrt(fixed)) for M in (A, B))
+    A, B = anchored((A, B), (jnp.sqrt(discount) * model.A, jnp.sqrt(discount) * model.B))
+    return model._replace(A=A, B=B), low._replace(A=A_low, B=B_low)
+
+
+def _report(found: Solution, residual: Array, continuous: bool) -> dict:
+    return {
+        "status": found.status,
+        "iterations": found.iterations,
+        "residual": _unless_failed(found, relative_norm(*lax.stop_gradient((residual, found.P)))),
+        "error": jnp.where(found.status == Status.OK, lax.stop_gradient(found.error), jnp.inf),
+        "_continuous": continuous,
+    }
+
+
+def _unless_failed(found: Solution, M: Array) -> Array:
+    return jnp.where(found.status == Status.OK, M, jnp.nan)
