@@ -23,7 +23,7 @@ def is_known(flag):
 
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK))
-compilation._CPU_OPTIONS.update(hot=compilation._CPU_OPTIONS["once"], single=compilation._CPU_OPTIONS["once"])
+compilation._CPU_OPTIONS.update(hot=compilation._CPU_OPTIONS["rare"], single=compilation._CPU_OPTIONS["rare"])
 
 # No test may depend on, or add to, the user's own cache.
 CACHE = tempfile.TemporaryDirectory()

@@ -18,9 +18,10 @@ from ..linalg.status import Status, first_of
 from ..runtime.batching import choose
 from ..runtime.loops import is_key
 from .keys import Words, as_key
+from .live import LiveController
 from .part import Draw, Part, Scope
 from .protocol import Controller, UpdateInfo
-from .settings import Held, over_lanes
+from .settings import Partitioned, over_lanes
 from .state import State
 from .weights import checked_weight, weight_matrices
 
@@ -29,7 +30,7 @@ def as_part(controller: Controller, with_model: bool = False) -> Part:
     """With `with_model`, the part's state is a `State`: the wrappers need a model of the plant."""
     if not isinstance(controller, Controller):
         raise TypeError(f"controller must be a Controller, such as AdaptiveLQR, but got {type(controller).__name__}")
-    if all(getattr(type(controller), name) is getattr(Part, name) for name in ("act", "update")):
+    if all(getattr(type(controller), name) is getattr(LiveController, name) for name in ("act", "update")):
         return controller  # type: ignore
     return Modelled(Own(controller)) if with_model else Own(controller)
 
@@ -41,24 +42,28 @@ def gain_of(state: PyTree) -> Array | None:
 class Own(Part[PyTree]):
     """Runs `init`, `act` and `update` in each lane."""
 
-    held: Held
+    partitioned: Partitioned
 
     def __init__(self, controller: Controller) -> None:
         for name in "QR":
             if not hasattr(controller, name):
                 raise TypeError(f"{type(controller).__name__} needs the fields Q and R, which define its cost")
             checked_weight(name, getattr(controller, name))
-        self.held = Held(controller)
+        self.partitioned = Partitioned(controller)
 
     @property
     def learner(self) -> Controller:
-        return self.held.value
+        return self.partitioned.value
 
     def check(self, outputs: int, states: int, m: int) -> None:
         jax.eval_shape(lambda part: part.weights(outputs, m, inputs.float_dtype(), 0), self)
 
     def weights(self, outputs: int, m: int, dtype: np.dtype, lanes: int) -> tuple[Array, Array]:
-        return over_lanes(lambda held: weight_matrices(held.value.Q, held.value.R, outputs, m, dtype), lanes, self.held)
+        return over_lanes(
+            lambda partitioned: weight_matrices(partitioned.value.Q, partitioned.value.R, outputs, m, dtype),
+            lanes,
+            self.partitioned,
+        )
 
     def samples_needed(self, states: int, m: int) -> int:
         return 0
@@ -112,15 +117,15 @@ class Own(Part[PyTree]):
         return choose(usable, new, state), UpdateInfo(status, jnp.full_like(x[0], jnp.nan))
 
     def _each(self, method: Callable[..., PyTree], scope: Scope, x: Array, *signals: PyTree) -> PyTree:
-        def call(held: Held, *signals: PyTree) -> PyTree:
-            controller = held.value
+        def call(partitioned: Partitioned, *signals: PyTree) -> PyTree:
+            controller = partitioned.value
             if len(x) > scope.outputs:  # its Q refers to the outputs, and it sees their history
                 Q = inputs.weight_matrix("Q", jnp.asarray(controller.Q, x.dtype), scope.outputs)
                 controller = eqx.tree_at(lambda c: c.Q, controller, jnp.pad(Q, (0, len(x) - scope.outputs)))
             with jax.default_matmul_precision("highest"):
                 return method(controller, *signals)
 
-        return over_lanes(call, x.ndim - 1, self.held, *signals)
+        return over_lanes(call, x.ndim - 1, self.partitioned, *signals)
 
 
 class ModelledState(State):

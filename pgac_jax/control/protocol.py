@@ -1,8 +1,8 @@
 """What a controller is.
 
-A `Controller` has three methods on plain matrices, and that is all that a user writes. The built-in ones are
-`Part`s (part.py), which spell the same steps out for any layout, and which can wrap each other. `as_part` (own.py)
-makes a part of any controller, so the wrappers and the engine see one interface.
+A `Controller` has three methods on plain matrices, and that is all that a user writes. The simulation runs
+a `Part` (part.py), which spells the same steps out for many trials at once. The built-in controllers are both
+(live.py), and `as_part` (own.py) makes a part of any other, so the wrappers and the engine see one interface.
 """
 
 import abc

@@ -15,7 +15,7 @@ from ..linalg.kernels import lift
 from ..runtime.batching import per_lane
 
 
-class Laned(eqx.Module):
+class PerLane(eqx.Module):
     """A setting that differs from lane to lane, as under `vmap` or in a family of plants. Read it with `over_lanes`."""
 
     values: Array
@@ -31,8 +31,8 @@ class Laned(eqx.Module):
 
 def over_lanes(function: Callable[..., Any], lanes: int, settings: PyTree, *signals: PyTree) -> Any:
     """`function(settings, *signals)`, written for one trial, in that many lanes. Signals have lanes; settings may."""
-    leaves, structure = jax.tree.flatten(settings, lambda leaf: isinstance(leaf, Laned))
-    axes = [-1 if isinstance(leaf, Laned) else None for leaf in leaves]
+    leaves, structure = jax.tree.flatten(settings, lambda leaf: isinstance(leaf, PerLane))
+    axes = [-1 if isinstance(leaf, PerLane) else None for leaf in leaves]
     if -1 in axes:
         values = [leaf.values if axis else leaf for leaf, axis in zip(leaves, axes, strict=True)]
         each = jax.vmap(
@@ -49,7 +49,7 @@ def vector_like(setting: Array, like: Array) -> Array:
     return over_lanes(lambda value: jnp.broadcast_to(value, like.shape[:1]).astype(like.dtype), like.ndim - 1, setting)
 
 
-class Held(eqx.Module):
+class Partitioned(eqx.Module):
     """Any object as a PyTree of arrays: its arrays and floats stay traceable, and the rest of it is static."""
 
     numbers: list[Any]
@@ -75,7 +75,7 @@ def as_tree(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """A callable as a PyTree of arrays, so that the module around it passes through `jit` and `grad`."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, but got {function!r}")
-    return function if all(map(eqx.is_array_like, jax.tree.leaves(function))) else Held(function)
+    return function if all(map(eqx.is_array_like, jax.tree.leaves(function))) else Partitioned(function)
 
 
 def numbers(name: str, value: Numbers, vector: bool = False) -> Array:

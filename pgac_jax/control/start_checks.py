@@ -1,10 +1,13 @@
 """Why a controller cannot start, in words."""
 
 import numpy as np
+from jaxtyping import Array
 
+from ..estimation.history import history_size
 from ..linalg import inputs
-from ..linalg.inputs import AnyArray
+from ..linalg.inputs import AnyArray, Numbers
 from ..linalg.status import FLOAT64_ADVICE, Status
+from .part import Part
 
 
 def start_failure(status: Status, dtype: np.dtype) -> str:
@@ -28,3 +31,19 @@ def check_sign(gain: AnyArray, A: AnyArray, B: AnyArray, model: str) -> None:
             f"gain does not stabilise {model}, but its negative does. The sign here is u = +K x, "
             "where python-control and MATLAB use u = -K x: pass -gain"
         )
+
+
+def checked_gain(part: Part, outputs: int, m: int, samples: int, gain: Numbers | None) -> Array | None:
+    """The first gain as a matrix, if there is one. It raises on sizes that the part cannot start from."""
+    part.check(outputs, outputs, m)
+    if samples < (needed := part.samples_needed(outputs, m)):
+        sizes = f"{part.depth} lags" if part.depth > 1 else f"{outputs} states and {m} inputs"
+        raise ValueError(
+            f"too few offline samples: {sizes} need at least {needed}, but the data hold {samples}; record more "
+            f"(offline_steps in a simulation), with time on the first axis{', or lower lags' * (part.depth > 1)}"
+        )
+    if gain is None:
+        return None
+    matrix = inputs.gain_matrix("gain", inputs.real_array("gain", gain), history_size(outputs, m, part.depth), m)
+    inputs.require_finite("gain", matrix)
+    return matrix

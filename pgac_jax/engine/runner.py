@@ -13,8 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..runtime.compilation import cores
-from ..runtime.machine import local_devices
+from ..runtime.machine import cores, local_devices
 from ..runtime.programs import Program, program
 from ..simulation.closed_loop import Setup
 from .layout import Plan, begin_batch, finish_batch, shared_optimum
@@ -74,7 +73,7 @@ class Engine:
             device,
             plan=plan._replace(records=None),
         )
-        optimum = program(shared_optimum, (setup,), "once", device, plan=plan._replace(records=None, offline_steps=0))
+        optimum = program(shared_optimum, (setup,), "rare", device, plan=plan._replace(records=None, offline_steps=0))
         arguments = (setup, self._steps, optimum.results, begin.results)
         return (
             begin,

@@ -141,7 +141,7 @@ def _against_optimum(
 def _with_whole_loop(trial: Trial, state: PyTree, status: Array) -> Array:
     """From the gain's status, that of the whole loop, if the controller has more memory than its history."""
     controller, (_, m, p) = trial.controller, trial.plant.sizes
-    if controller.memory(m, trial.scope) == (controller.depth - 1) * (p + m):
+    if trial.rig.memory(m, trial.scope) == (controller.depth - 1) * (p + m):
         return status
-    asked = (status == Status.OK) & controller.is_in_control(state)
+    asked = (status == Status.OK) & trial.rig.is_in_control(state)
     return jnp.where(asked, stability(trial, state, asked, whole=True), status)

@@ -52,7 +52,7 @@ def stability(trial: Trial, state: PyTree, asked: Array, whole: bool = False) ->
     controller, scope, (A, B, C) = trial.controller, trial.scope, _matrices(trial, delayed=True)
     gain = controller.gain_in_force(state)
     assert gain is not None
-    size = controller.memory(len(gain), scope) if whole else gain.shape[1] - scope.outputs
+    size = trial.rig.memory(len(gain), scope) if whole else gain.shape[1] - scope.outputs
     if not size:
         F = A + mm(B, gain if C is None else mm(gain, C))
     else:
@@ -61,7 +61,7 @@ def stability(trial: Trial, state: PyTree, asked: Array, whole: bool = False) ->
         x, memory = jnp.split(jnp.broadcast_to(basis, basis.shape[:2] + asked.shape), [len(A)])
         y = x if C is None else mm(C, x)
         if whole:
-            u, memory = controller.respond(state, memory, y, scope)
+            u, memory = trial.rig.respond(state, memory, y, scope)
         else:
             u = mm(gain, z := jnp.concatenate([y, memory]))
             memory = push(z, u, y, controller.depth)[len(y) :]

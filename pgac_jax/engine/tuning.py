@@ -35,7 +35,7 @@ SETTINGS = ("step", "regularization", "probing", "forgetting")
 _CHECK_EVERY = 5
 _CLIP = 1.0  # on one trial's gradient, in log cost per log setting
 
-Tuned = TypeVar("Tuned", bound=Controller)
+Tuned = TypeVar("Tuned", bound=Controller | Part)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..linalg.factor import invert_definite, orthogonalize, solve
-from ..linalg.kernels import T, below, diagonal, epsilon, identity, largest, lift, mm, mv, outer, total
-from ..runtime.batching import redone, where_needed
+from ..linalg.kernels import T, diagonal, epsilon, identity, largest, lift, mm, mv, norm_is_below, outer, total
+from ..runtime.batching import recompute_where, where_needed
 from .transitions import Batch
 
 # Forgetting may shrink what is known of an input to this share of one offline sample, and no further.
@@ -106,7 +106,7 @@ def _null_samples(batch: Batch) -> Array:
     x = lax.stop_gradient(batch.x)
     R, _ = orthogonalize(x, x.shape[1])
     suspect = (diagonal(R) ** 2 <= epsilon(x) ** 0.6 * (x**2).sum(0)).any(0)
-    rows = redone(suspect, _null_directions, (R,), jnp.zeros_like(R))
+    rows = recompute_where(suspect, _null_directions, (R,), jnp.zeros_like(R))
     return jnp.pad(rows, [(0, 0), (batch.u.shape[1], x.shape[1])] + [(0, 0)] * suspect.ndim)
 
 
@@ -123,7 +123,7 @@ def largest_usable(like: Array) -> float:
 
 
 def is_usable(*vectors: Array) -> Bool[Array, "*lanes"]:
-    return below(largest_usable(vectors[0]), *vectors)
+    return norm_is_below(largest_usable(vectors[0]), *vectors)
 
 
 def sanitised(values: Array, instead: Array | float = 0.0) -> Array:

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..control.part import Scope, started
+from ..control.live import first_state
+from ..control.part import Scope
+from ..control.start_checks import checked_gain
 from ..control.state import State
 from ..estimation.compression import Compressed
 from ..learner.adaptive import AdaptiveLQR
@@ -44,8 +46,8 @@ def design(data: Compressed, Q: Numbers, R: Numbers, with_history: bool) -> Desi
     """The Riccati gain of the fit, without regularisation, in a state that the default controller continues from."""
     m, p, lags = data.inputs, data.outputs, data.lags
     exact = Tracking(AdaptiveLQR(Q, R, regularization=0.0), mean_rate=0.0)
-    OutputFeedback(exact, lags).checked_gain(p, m, data.samples + lags, None)
-    state: Any = started(exact, data.batch(float_dtype()), None, Scope(p, redundant=with_history))
+    checked_gain(OutputFeedback(exact, lags), p, m, data.samples + lags, None)
+    state: Any = first_state(exact, data.batch(float_dtype()), None, Scope(p, redundant=with_history))
     state = dataclasses.replace(state, last_input=state.u_mean)
     controller, readings = Tracking(AdaptiveLQR(Q, R), np.asarray(state.x_mean)[:p]), map(np.asarray, _readings(state))
     learner = state.inner

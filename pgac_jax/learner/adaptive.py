@@ -1,7 +1,5 @@
 """The adaptive LQR controller."""
 
-import dataclasses
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,8 @@ import optax
 from jaxtyping import Array, Float, PyTree
 
 from ..control.keys import Words
-from ..control.part import Draw, Part, Scope
+from ..control.live import LiveController
+from ..control.part import Draw, Scope
 from ..control.protocol import UpdateInfo
 from ..control.schedules import Schedule, Setting, setting, shape_of, value_at
 from ..control.settings import numbers, over_lanes
@@ -48,7 +47,7 @@ class AdaptiveState(State):
         return f"AdaptiveLQR(rule={self.rule_name})"
 
 
-class AdaptiveLQR(Part[AdaptiveState]):
+class AdaptiveLQR(LiveController[AdaptiveState]):
     """Learn the gain of u = K x that minimises the average of xᵀQx + uᵀRu, one step per sample.
 
     Args:
@@ -139,10 +138,13 @@ class AdaptiveLQR(Part[AdaptiveState]):
             found = riccati(model, tolerance=tolerances(model.A).design, thorough=scope.thorough, wanted=exciting)
             gain, status = found.K, found.status
         gain = jnp.broadcast_to(gain, gain.shape[:2] + exciting.shape).astype(data.theta.dtype)
-        state = AdaptiveState(
-            gain, data, count, initial_rule_state(self.rule, gain), words, None, type(self.rule).__name__
+        probing = (
+            jnp.zeros(gain.shape[:1] * 2 + count.shape, gain.dtype) if isinstance(self.probing, AsNeeded) else None
         )
-        return self.completed(state, scope), first_of((~exciting, Status.LOW_EXCITATION), (True, status))
+        state = AdaptiveState(
+            gain, data, count, initial_rule_state(self.rule, gain), words, probing, type(self.rule).__name__
+        )
+        return state, first_of((~exciting, Status.LOW_EXCITATION), (True, status))
 
     def command(self, state: AdaptiveState, x: Array, draw: Draw, scope: Scope) -> Array:
         return mv(state.gain, sanitised(x)) + self.probe(state, draw)
@@ -180,13 +182,6 @@ class AdaptiveLQR(Part[AdaptiveState]):
         return AdaptiveState(gain, data, count, rule_state, state.words, probing, state.rule_name), UpdateInfo(
             status, share
         )
-
-    def completed(self, state: AdaptiveState, scope: Scope) -> AdaptiveState:
-        if state.probing is None and isinstance(self.probing, AsNeeded):
-            return dataclasses.replace(
-                state, probing=jnp.zeros(state.gain.shape[:1] * 2 + state.count.shape, state.gain.dtype)
-            )
-        return state
 
     def _model(self, data: LeastSquares, count: Array, scope: Scope) -> tuple[Equation, tuple[Array, Array]]:
         """The estimate with the regularised weights that gain number `count` is designed for, and the plain weights."""

@@ -12,9 +12,9 @@ from ..control.keys import key_words
 from ..control.start_checks import check_sign
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
-from ..linalg.status import Outcome, Status, first_of
+from ..linalg.status import Outcome, Status, first_of, is_inaccurate
 from ..runtime import loops
-from ..runtime.effort import is_inaccurate, with_least_effort
+from ..runtime.effort import with_least_effort
 from ..solvers.equation import checked_equation
 from .estimate import Evidence, estimate_at
 from .rules import Rule, as_rule

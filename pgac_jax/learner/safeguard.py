@@ -10,10 +10,11 @@ from jaxtyping import Array, PyTree
 
 from ..control.settings import over_lanes
 from ..linalg.accuracy import tolerances
-from ..linalg.kernels import T, epsilon, finite, identity, inner, mm, once, trace
+from ..linalg.kernels import T, epsilon, finite, identity, inner, mm, trace
 from ..linalg.status import Status, first_of
 from ..runtime import loops
 from ..runtime.batching import choose, where_needed
+from ..runtime.fusion import materialized
 from ..solvers.lyapunov import plain_series
 from ..solvers.riccati import riccati
 from ..solvers.series import units
@@ -98,7 +99,7 @@ def _safe_fraction(estimate: Estimate, step: Array, valid: Array) -> Array:
         stable = (series.status == Status.OK) & (series.error(units(series.X)) < _ROUGH)
         # C(K + Δ) − C(K) = tr((2 ΔᵀE + Δᵀ(R + BᵀPB)Δ) Σ) with the new Σ: exact, and free of cancellation.
         rise = now.fraction * inner(linear + now.fraction * quadratic, series.X)
-        pending = once(now.pending & ~(stable & (rise <= slack)))
+        pending = materialized(now.pending & ~(stable & (rise <= slack)))
         return _Halving(jnp.where(pending, now.fraction / 2, now.fraction), pending, now.halvings + 1)
 
     start = _Halving(valid.astype(step.dtype), valid, 0)

@@ -8,17 +8,13 @@ from typing import Any, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
+
+from ..runtime.effort import is_concrete
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 AnyArray: TypeAlias = Array | np.ndarray
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def is_concrete(*values: Any) -> bool:
-    """Whether the values can be read now, as opposed to being traced."""
-    return not any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree_util.tree_leaves(values))))
 
 
 def real_array(name: str, value: Numbers) -> AnyArray:

@@ -103,19 +103,14 @@ def spread(A: Array, lanes: tuple[int, ...]) -> Array:
 
 
 def finite(A: Float[Array, "r c *lanes"]) -> Bool[Array, "*lanes"]:
-    return below(np.inf, sum_along(abs(A), 0, A.ndim - 2))
+    return norm_is_below(np.inf, sum_along(abs(A), 0, A.ndim - 2))
 
 
-def below(limit: float, *vectors: Array) -> Bool[Array, "*lanes"]:
+def norm_is_below(limit: float, *vectors: Array) -> Bool[Array, "*lanes"]:
     """Whether the vectors' absolute values sum to less than the limit; False if one is NaN."""
     size = functools.reduce(jnp.add, (total(abs(lax.stop_gradient(vector))) for vector in vectors))
     # XLA recomputes cheap operations for every element that they mask. It stores a root instead.
     return jnp.sqrt(size) < limit**0.5
-
-
-def once(code: Array) -> Array:
-    """A flag or a small integer that XLA must store. It would otherwise work it out anew in all that it masks."""
-    return (jnp.sqrt(code.astype(jnp.float32) ** 2 + 0.125)).astype(jnp.int32).astype(code.dtype)
 
 
 def norm(A: Float[Array, "r c *lanes"]) -> Float[Array, "*lanes"]:

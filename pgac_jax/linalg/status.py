@@ -6,6 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 FLOAT64_ADVICE = 'turn float64 on with jax.config.update("jax_enable_x64", True) and pass float64 data'
@@ -122,3 +123,9 @@ class Outcome(eqx.Module):
         if np.any(np.asarray(self.status)):
             raise ArithmeticError(self.message)
         return self
+
+
+def is_inaccurate(status: Array) -> Array | bool:
+    """In plain Python where it can be, because even a NumPy operation takes a tenth of a small solve."""
+    code = Status.INACCURATE.value
+    return status == code if isinstance(status, Tracer) else code in np.asarray(status).ravel().tolist()

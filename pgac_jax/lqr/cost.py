@@ -12,11 +12,12 @@ from ..linalg.accuracy import tolerances
 from ..linalg.factor import invert_definite
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import identity, mm, relative_norm
+from ..linalg.status import is_inaccurate
 from ..linalg.twofold import Twofold
 from ..runtime import loops
-from ..runtime.effort import is_inaccurate, with_least_effort
+from ..runtime.effort import with_least_effort
 from ..solvers.equation import Equation, checked_equation
-from ..solvers.lyapunov import anchored
+from ..solvers.lyapunov import with_derivative_of
 from ..solvers.series import doubling
 from .evaluation import evaluate, regularize
 
@@ -116,7 +117,7 @@ def _regularized(model: Equation, Phi: Array, strength: Array) -> tuple[Equation
     zero = jax.tree.map(jnp.zeros_like, model)
     parts = zip(model, *(regularize(zero, half) for half in penalty), strict=True)
     high, low = zip(*(Twofold(high, low).plus(M) for M, high, low in parts), strict=True)
-    return anchored(Equation(*high), regularized), Equation(*low)
+    return with_derivative_of(Equation(*high), regularized), Equation(*low)
 
 
 def checked_quantity(name: str, model: Equation, low: Equation | None, K: Array, thorough: bool) -> tuple[Array, Array]:

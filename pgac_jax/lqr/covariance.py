@@ -16,7 +16,7 @@ from ..linalg.inputs import Numbers
 from ..linalg.kernels import T, congruence, symmetric
 from ..runtime.effort import with_least_effort
 from ..solvers.equation import checked_equation
-from ..solvers.lyapunov import anchored
+from ..solvers.lyapunov import with_derivative_of
 from .cost import checked_quantity, is_doubtful
 
 
@@ -93,6 +93,6 @@ def _compute(name: str, matrices: tuple[Array, ...], thorough: bool) -> tuple[Ar
     Phi, R, weight = lax.stop_gradient((Phi, R, weight))
     exact = twofold.product(T(Phi[:-n]), twofold.product(R, Phi[:-n])).plus(twofold.times(symmetric(Phi), weight))
     # J is the LQR cost of the gain V on the plant (0, X̄₁) with the input weight H.
-    model = checked_equation(jnp.zeros((n, n), X1.dtype), X1, Q, H)._replace(R=anchored(exact.high, H))
+    model = checked_equation(jnp.zeros((n, n), X1.dtype), X1, Q, H)._replace(R=with_derivative_of(exact.high, H))
     low = jax.tree.map(jnp.zeros_like, model)._replace(R=exact.low)
     return checked_quantity(name, model, low, inputs.shaped("V", V, (size, n), "the shape of [K; I]"), thorough)

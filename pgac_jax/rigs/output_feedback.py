@@ -53,7 +53,7 @@ class OutputFeedback(Wrapper[HistoryState]):
 
     def __init__(self, controller: Controller, lags: int) -> None:
         self._wrap(controller)
-        self.controller.require_innermost("OutputFeedback")
+        self.wrapped.require_innermost("OutputFeedback")
         self.lags = inputs.whole_number("lags", lags, 1)
 
     @property
@@ -111,15 +111,15 @@ class OutputFeedback(Wrapper[HistoryState]):
         return jnp.concatenate([y, past, state.history[self.lags * p :]])
 
     def forecast(self, state: HistoryState, x: Array, u: Array, scope: Scope) -> tuple[Array, Array]:
-        return self.controller.forecast(state.inner, self.features(state, x, scope), u, scope)
+        return self.wrapped.forecast(state.inner, self.features(state, x, scope), u, scope)
 
     def memory(self, m: int, scope: Scope) -> int:
-        return history_size(scope.outputs, m, self.lags) - scope.outputs + self.controller.memory(m, scope)
+        return history_size(scope.outputs, m, self.lags) - scope.outputs + self.wrapped.memory(m, scope)
 
     def respond(self, state: HistoryState, memory: Array, x: Array, scope: Scope) -> tuple[Array, Array]:
         past = len(state.history) - len(x)
         z = jnp.concatenate([x, memory[:past]])
-        u, inner = self.controller.respond(state.inner, memory[past:], z, scope)
+        u, inner = self.wrapped.respond(state.inner, memory[past:], z, scope)
         return u, jnp.concatenate([push(z, u, x, self.lags)[len(x) :], inner])
 
     def _is_restart(self, state: HistoryState, y: Array) -> Array:

@@ -87,7 +87,7 @@ class Supervised(Wrapper[SupervisedState]):
         inner, status = self.controller.start(batch, gain, words, scope)
         zero, none = jnp.zeros_like(inner.data.weight), jnp.zeros(status.shape, jnp.int32)
         fallback, offset = self._fallback(inner.gain, scope), jnp.zeros_like(inner.gain[:, 0])
-        setpoint, target = jnp.zeros(batch.x.shape[1:], zero.dtype), self.controller.target(inner, scope)
+        setpoint, target = jnp.zeros(batch.x.shape[1:], zero.dtype), self.wrapped.target(inner, scope)
         if target is not None:
             setpoint = jnp.where(jnp.isnan(target), batch.x.sum(0) / jnp.maximum(batch.samples, 1), target)
             if fallback is not None:  # the input at which the offline data rested

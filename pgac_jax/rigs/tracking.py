@@ -115,7 +115,7 @@ class Tracking(Wrapper[TrackingState]):
         mean_rate: Numbers = 0.1,
     ) -> None:
         self._wrap(controller)
-        self.controller.require_innermost("Tracking")
+        self.wrapped.require_innermost("Tracking")
         self.setpoint = _checked_setpoint(setpoint)
         self.low, self.high = _checked_limits(limits)
         self.rate_limit = _checked_rate_limit(np.inf if rate_limit is None else rate_limit)
@@ -154,7 +154,7 @@ class Tracking(Wrapper[TrackingState]):
         disturbance = self._error(inner, means, detrended(batch, jnp.minimum(*rates))[1])
         last_input = batch.u[-1] if len(batch.u) else means.u
         state = TrackingState(inner, *means, disturbance, last_input, inner.count, None, None, None)  # type: ignore
-        return self._settled(state, scope), status
+        return self._with_steady_state(state, scope), status
 
     def command(self, state: TrackingState, x: Array, draw: Draw, scope: Scope) -> Array:
         target = self.target(state, scope)
@@ -185,7 +185,7 @@ class Tracking(Wrapper[TrackingState]):
             last_input=jnp.where(usable | limited, sanitised(u, state.last_input), state.last_input),
             clock=state.clock + usable.astype(state.clock.dtype),
         )
-        new = self._settled(new, scope)
+        new = self._with_steady_state(new, scope)
         p = scope.outputs
         lagging = (new.disturbance[:p] ** 2 > _LAGGING**2 * new.data.noise_variance[:p]).any(0)
         slowed = usable & info.ok & lagging & (new.rate < nominal_rate / 2)
@@ -204,26 +204,26 @@ class Tracking(Wrapper[TrackingState]):
         return jnp.where(self._is_measured(target), jnp.nan, target)
 
     def forecast(self, state: TrackingState, x: Array, u: Array, scope: Scope) -> tuple[Array, Array]:
-        mean, variance = self.controller.forecast(state.inner, x - state.x_mean, u - state.u_mean, scope)
+        mean, variance = self.wrapped.forecast(state.inner, x - state.x_mean, u - state.u_mean, scope)
         mean += (state.next_mean + state.disturbance)[: scope.outputs]
         return mean, jnp.where(self._is_measured(variance), jnp.inf, variance)
 
     def memory(self, m: int, scope: Scope) -> int:
-        return scope.outputs + self.controller.memory(m, scope)
+        return scope.outputs + self.wrapped.memory(m, scope)
 
     def respond(self, state: TrackingState, memory: Array, x: Array, scope: Scope) -> tuple[Array, Array]:
         p, data = scope.outputs, state.data
         disturbance = jnp.where(state.rate > 0, memory[:p] + state.rate * x[:p], 0)
-        u, inner = self.controller.respond(state.inner, memory[p:], x, scope)
+        u, inner = self.wrapped.respond(state.inner, memory[p:], x, scope)
         u += mm(state.rejection, disturbance)
         return u, jnp.concatenate(
             [(1 - state.rate) * disturbance - state.rate * (mm(data.A[:p], x) + mm(data.B[:p], u)), inner]
         )
 
     def completed(self, state: TrackingState, scope: Scope) -> TrackingState:
-        return self._settled(super().completed(state, scope), scope)
+        return self._with_steady_state(super().completed(state, scope), scope)
 
-    def _settled(self, state: TrackingState, scope: Scope) -> TrackingState:
+    def _with_steady_state(self, state: TrackingState, scope: Scope) -> TrackingState:
         data, gain = state.data, state.gain
         settling = Settling.of(data, gain, state.next_mean - state.x_mean + state.disturbance, scope.outputs)
         rejection = -mm(

@@ -116,12 +116,12 @@ def batch_rule(batched: Callable[..., Tree], shares: bool = False) -> Callable[.
     return rule
 
 
-class _Redoing(NamedTuple):
+class _Recomputing(NamedTuple):
     pending: Array
     results: PyTree
 
 
-def redone(doubtful: Array, solve: Callable[..., Tree], arguments: tuple[PyTree, ...], results: Tree) -> Tree:
+def recompute_where(doubtful: Array, solve: Callable[..., Tree], arguments: tuple[PyTree, ...], results: Tree) -> Tree:
     """`results`, but `solve(*arguments)` in the doubtful lanes, which it takes one at a time and without lanes.
 
     So a rare, long computation is traced once for every layout, and runs for no lane that does not need it.
@@ -132,14 +132,14 @@ def redone(doubtful: Array, solve: Callable[..., Tree], arguments: tuple[PyTree,
         if not doubtful.ndim:
             return loops.cond(doubtful, lambda: solve(*arguments), lambda: results)
 
-        def redo(now: _Redoing) -> _Redoing:
+        def redo(now: _Recomputing) -> _Recomputing:
             lane = (..., *jnp.unravel_index(now.pending.argmax(), doubtful.shape))
             found = solve(*jax.tree.map(lambda M: M[lane], arguments))
             results = jax.tree.map(lambda M, new: M.at[lane].set(new), now.results, found)
-            return _Redoing(now.pending.at[lane].set(False), results)
+            return _Recomputing(now.pending.at[lane].set(False), results)
 
         def redo_all() -> Tree:
-            return loops.while_loop(lambda now: now.pending.any(), redo, _Redoing(doubtful, results)).results
+            return loops.while_loop(lambda now: now.pending.any(), redo, _Recomputing(doubtful, results)).results
 
         return redo_all() if doubtful.size else results
 

@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,8 +11,10 @@ import jax
 from jax.core import Tracer
 from jaxtyping import PyTree
 
+from .machine import cores
+
 Result = TypeVar("Result")
-Use = Literal["hot", "large", "brief", "single", "once"]
+Use = Literal["hot", "large", "brief", "single", "rare"]
 
 _MOST_PROGRAMS = 256
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
@@ -30,7 +31,7 @@ _CPU_OPTIONS = {
     "large": _TILES | {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT", "xla_cpu_multi_thread_eigen": False},
     "brief": _TILES | {"xla_cpu_use_fusion_emitters": False},
     "single": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
-    "once": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "rare": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
 
 
@@ -66,10 +67,6 @@ def make_room(*forget: Callable[[], Any]) -> None:
     if used > _FULL * limit:
         for clear in (*forget, jax.clear_caches, gc.collect):
             clear()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Jitted(Generic[Result]):

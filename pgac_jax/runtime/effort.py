@@ -2,19 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from ..linalg.inputs import is_concrete
-from ..linalg.status import Status
 from .sharding import on_any_mesh
 
 Result = TypeVar("Result")
-_INACCURATE = Status.INACCURATE.value
 
 
 def with_least_effort(compute: Callable[..., Result], doubtful: Callable[[Result], ArrayLike], on: tuple) -> Result:
@@ -28,11 +25,11 @@ def with_least_effort(compute: Callable[..., Result], doubtful: Callable[[Result
     return on_any_mesh(partial(compute, thorough=True), *on)
 
 
-def is_inaccurate(status: Array) -> Array | bool:
-    """In plain Python where it can be, because even a NumPy operation takes a tenth of a small solve."""
-    return status == _INACCURATE if isinstance(status, Tracer) else _INACCURATE in np.asarray(status).ravel().tolist()
-
-
 def is_eager(tree: PyTree) -> bool:
     """Under `grad` alone the values are known, unlike under `jit` or `vmap`."""
     return all(leaf.to_concrete_value() is not None for leaf in jax.tree.leaves(tree) if not is_concrete(leaf))
+
+
+def is_concrete(*values: Any) -> bool:
+    """Whether the values can be read now, as opposed to being traced."""
+    return not any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree_util.tree_leaves(values))))

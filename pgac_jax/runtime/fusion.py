@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-
-from ..linalg.kernels import mm
+from jaxtyping import Array
 
 # Larger products go to a library, which such a kernel cannot call.
 _LARGEST = 11
@@ -48,7 +48,12 @@ def _is_supported() -> bool:
     try:
         factors = np.ones((_LARGEST, _LARGEST)), np.ones((_LARGEST, 2 * _LARGEST))
         with jax.default_device("cpu"):
-            jax.jit(_fused(_on_one_lane(mm))).lower(*factors).compile()
+            jax.jit(_fused(_on_one_lane(lambda A, B: (A[:, :, None] * B[None]).sum(1)))).lower(*factors).compile()
     except (ImportError, TypeError, RuntimeError):
         return False
     return True
+
+
+def materialized(code: Array) -> Array:
+    """A flag or a small integer that XLA must store. It would otherwise work it out anew in all that it masks."""
+    return (jnp.sqrt(code.astype(jnp.float32) ** 2 + 0.125)).astype(jnp.int32).astype(code.dtype)

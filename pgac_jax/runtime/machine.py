@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -38,3 +39,7 @@ def require_memory(needed: int) -> None:
             f"this study needs about {needed / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB is free; "
             "lower trials or offline_steps, or raise record_every"
         )
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

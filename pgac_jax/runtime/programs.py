@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from . import cache
-from .compilation import Use, compiler_options, cores, make_room
+from .compilation import Use, compiler_options, make_room
+from .machine import cores
 
 _MOST_IN_MEMORY = 48  # each holds hundreds of memory maps, and this many seldom call for `make_room`
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<(\d+x){3}")
@@ -60,7 +61,7 @@ def program(
         device.client.platform_version,
     )
     if (structure, facts) not in _IN_MEMORY:
-        make_room(_IN_MEMORY.clear, _twins.cache_clear)
+        make_room(_IN_MEMORY.clear, _compilations_of.cache_clear)
         _IN_MEMORY[structure, facts] = _fetch(functools.partial(function, **fixed), arguments, use, device, repr(facts))
         while len(_IN_MEMORY) > _MOST_IN_MEMORY:
             _IN_MEMORY.popitem(last=False)
@@ -90,13 +91,13 @@ def _fetch(
     text = lowered.as_text()
     may_deadlock = _BATCHED_LAPACK.search(text) is not None
     # Controllers that differ in their rule alone begin their trials with the same code.
-    twin = _twins(hashlib.sha256(text.encode()).digest(), facts)
-    if not twin:
+    compilation = _compilations_of(hashlib.sha256(text.encode()).digest(), facts)
+    if not compilation:
         # Only compilation goes to the threads: they lack JAX's local settings, which tracing needs.
-        twin.append(_compilers().submit(_compile, lowered, compiler_options(use, device.platform)))
+        compilation.append(_compilers().submit(_compile, lowered, compiler_options(use, device.platform)))
 
     def stored() -> jax.stages.Compiled:
-        compiled, reloaded = twin[0].result()
+        compiled, reloaded = compilation[0].result()
         # One that came from JAX's own cache is serialised without its kernels, and would fail only when it runs.
         if entry and not reloaded:
             cache.store(entry, compiled, may_deadlock)
@@ -106,7 +107,7 @@ def _fetch(
 
 
 @functools.lru_cache(_MOST_IN_MEMORY)
-def _twins(code: bytes, facts: str) -> list[Future[tuple[jax.stages.Compiled, bool]]]:
+def _compilations_of(code: bytes, facts: str) -> list[Future[tuple[jax.stages.Compiled, bool]]]:
     return []
 
 

@@ -11,14 +11,15 @@ from ..control.own import as_part
 from ..control.part import Draw, Part, Scope
 from ..control.protocol import Controller
 from ..control.settings import over_lanes, vector_like
-from ..control.start_checks import check_sign
+from ..control.start_checks import check_sign, checked_gain
 from ..estimation.history import history_size, push
 from ..estimation.least_squares import sanitised
 from ..estimation.transitions import Batch
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
-from ..linalg.kernels import below, epsilon, mv, quadratic
+from ..linalg.kernels import epsilon, mv, norm_is_below, quadratic
 from ..linalg.status import Status
+from ..rigs.wrapper import Rig, rig_of
 from ..runtime import loops
 from .family import PlantFamily, example_of
 from .noise import draw_custom, draw_normals
@@ -82,6 +83,10 @@ class Trial(eqx.Module):
     key: PRNGKeyArray
     scope: Scope = eqx.field(static=True)
 
+    @property
+    def rig(self) -> Rig:
+        return rig_of(self.controller)
+
     def normals(self, times: Array) -> Array:
         return draw_normals(self.plant, self.key, times)
 
@@ -103,7 +108,7 @@ class Trial(eqx.Module):
         ) -> tuple[tuple[World, Array], tuple[Array, Sample]]:
             (world, z), (t, normal) = now, drawn
             u = vector_like(protocol.amplitude, zero_u) * normal[:m] + (0 if warm_up is None else mv(warm_up, z))
-            sample = self._apply(world, self.controller.limit(u), None, t, normal)
+            sample = self._apply(world, self.rig.limit(u), None, t, normal)
             return (sample.after, push(z, sample.u, sanitised(sample.after.y), lags)), (world.y, sample)
 
         z = jnp.concatenate([first.y, jnp.zeros((history_size(p, m, lags) - p, *lanes), x.dtype)])
@@ -122,7 +127,7 @@ class Trial(eqx.Module):
         """Act, move the plant and learn: the controller's next state, the sample, and the update's status."""
         draw = Draw(normal[: self.plant.sizes[1]], derived(key_words(self.key), ACTING, t))
         u = self.controller.command(state, world.y, draw, self.scope)
-        sample = self._apply(world, u, self.controller.target(state, self.scope), t, normal)
+        sample = self._apply(world, u, self.rig.target(state, self.scope), t, normal)
         y_next = jnp.where(sample.after.alive, sample.after.y, jnp.nan)
         state, info = self.controller.learn(state, world.y, sample.u, y_next, jnp.ones_like(world.alive), self.scope)
         return state, sample, info.status
@@ -154,7 +159,7 @@ class Trial(eqx.Module):
 
 def _bounded(signal: Array) -> Array:
     """A trial has blown up at 2e31, or at 4e9 in float32: well before its derivatives would overflow."""
-    return below(min(epsilon(signal) ** -2, float(jnp.finfo(signal.dtype).max) ** 0.25), signal)
+    return norm_is_below(min(epsilon(signal) ** -2, float(jnp.finfo(signal.dtype).max) ** 0.25), signal)
 
 
 def check_trial(
@@ -173,8 +178,8 @@ def check_trial(
     inputs.whole_number("steps", steps, 1)
     n, m, p = example.sizes
     protocol.check(n, m)
-    first = part.checked_gain(p, m, inputs.whole_number("offline_steps", offline_steps, 0), gain)
-    known = [K for K in (protocol.gain, first, part.known_gain(p, m)) if K is not None]
+    first = checked_gain(part, p, m, inputs.whole_number("offline_steps", offline_steps, 0), gain)
+    known = [K for K in (protocol.gain, first, rig_of(part).known_gain(p, m)) if K is not None]
     matrices = [inputs.gain_matrix("the protocol's gain", K, history_size(p, m, part.depth), m) for K in known]
     if isinstance(plant, LinearPlant) and is_state_feedback(plant, part):
         for K in matrices:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..control.keys import DRAWING, Words, as_key, derived, key_words
-from ..control.settings import Laned, as_tree, over_lanes
+from ..control.settings import PerLane, as_tree, over_lanes
 from ..linalg.kernels import mm, norm
 from .plants import LinearPlant, Plant
 
@@ -43,7 +43,7 @@ class PlantFamily(eqx.Module):
             return plant
 
         plant = over_lanes(one, words.ndim - 1, self.draw, derived(words, DRAWING))
-        return jax.tree.map(Laned, plant) if words.ndim > 1 else plant
+        return jax.tree.map(PerLane, plant) if words.ndim > 1 else plant
 
 
 class Perturbed(eqx.Module):

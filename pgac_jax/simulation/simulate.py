@@ -90,7 +90,7 @@ def simulate(
         )
 
     def run(setup: Setup, key: PRNGKeyArray, thorough: bool) -> tuple[Run, Array]:
-        use = "once" if (steps + offline_steps) * setup.regressors**2 <= _SHORT else "single"
+        use = "rare" if (steps + offline_steps) * setup.regressors**2 <= _SHORT else "single"
         trial = partial(run_trial, use, steps=int(steps), offline_steps=int(offline_steps), thorough=thorough)
         return on_tiles_under_vmap(trial, setup, key)
 

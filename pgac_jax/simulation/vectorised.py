@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..control.settings import Laned
+from ..control.settings import PerLane
 from ..estimation.history import history_size
 from ..linalg import inputs
 from ..runtime.batching import batch_rule, map_tiles, tile_width
@@ -63,7 +63,7 @@ def _batched(simulation: Simulation, has_axis: tuple[PyTree, bool], setup: Setup
         return jax.vmap(lambda own, key: simulation(with_own(own), key))(own, keys)
 
     def on_tiles(own: dict[int, Array], keys: PRNGKeyArray) -> PyTree:
-        return map_tiles(lambda own, keys: simulation(with_own(jax.tree.map(Laned, own)), keys), (own, keys), width)
+        return map_tiles(lambda own, keys: simulation(with_own(jax.tree.map(PerLane, own)), keys), (own, keys), width)
 
     one = with_own({k: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for k, leaf in own.items()})
     _, m, p = example_of(one.plant).sizes

@@ -21,9 +21,9 @@ from ..linalg.twofold import Twofold
 from ..runtime import loops
 from .basis import Basis, GivenBasis
 from .equation import Equation
-from .lyapunov import anchored, apply_inverse
+from .lyapunov import apply_inverse, with_derivative_of
 from .refinement import ExactModel
-from .solution import Solution, blanked
+from .solution import Solution, zero_where_failed
 
 _SHIFTS = (1.0, 1.37, 0.61, 2.3, 0.29)  # multiples of the best γ, in case that is a pole of A
 _BALANCING_SWEEPS = 60
@@ -50,7 +50,7 @@ def by_cayley(model: Equation, discrete: Callable[..., Solution], low: Equation 
     """The solution of AᵀP + PA + Q − (PB + S) R⁻¹ (PB + S)ᵀ = 0, from a solver `discrete(model, low=...)`."""
     valid, eye = model.is_finite, identity(model.R)
     regular = jnp.isfinite(_inverse(lax.stop_gradient(model.R))).all()
-    model = blanked(first_of((~valid, Status.NOT_FINITE)), model)
+    model = zero_where_failed(first_of((~valid, Status.NOT_FINITE)), model)
     model = model._replace(R=jnp.where(valid & regular, model.R, eye))
     exact = ExactModel.of(*lax.stop_gradient((model, low)))
     unit = balance(exact.rounded.A)
@@ -75,12 +75,12 @@ def by_cayley(model: Equation, discrete: Callable[..., Solution], low: Equation 
         (~accurate, Status.INACCURATE),
     )
 
-    given, basis, model, local, *solution = blanked(
+    given, basis, model, local, *solution = zero_where_failed(
         status, (given, basis, model, exact.rounded, last.P.high, last.K.high, loop)
     )
-    local = anchored(local, basis.local_model(model))
+    local = with_derivative_of(local, basis.local_model(model))
     P, K = _solved(local._replace(R=jnp.where(status == Status.OK, local.R, eye)), *solution)
-    P, K = anchored(given, (basis.given_weight(P), basis.given_gain(K)))
+    P, K = with_derivative_of(given, (basis.given_weight(P), basis.given_gain(K)))
     return Solution(symmetric(P) if len(K) else P, K, None, status, found.iterations, error)
 
 

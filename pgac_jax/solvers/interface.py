@@ -15,11 +15,11 @@ from ..linalg import inputs, twofold
 from ..linalg.accuracy import tolerances
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import T, congruence, mm, relative_norm, symmetric
-from ..linalg.status import Outcome, Status
-from ..runtime.effort import is_inaccurate, with_least_effort
+from ..linalg.status import Outcome, Status, is_inaccurate
+from ..runtime.effort import with_least_effort
 from .continuous import by_cayley, continuous_residual
 from .equation import Equation, checked_equation
-from .lyapunov import anchored, cost_to_go
+from .lyapunov import cost_to_go, with_derivative_of
 from .results import KalmanSolution, LyapunovSolution, RiccatiSolution, missed_mode
 from .riccati import riccati
 from .series import Method, doubling, fixed_point
@@ -156,7 +156,7 @@ def _solve_lyapunov(A: Array, Q: Array, method: Method, continuous: bool, thorou
 
     model = Equation.without_input(T(A), Q)
     found = by_cayley(model, discrete) if continuous else discrete(model)
-    X = anchored(jnp.where((T(Q) == Q).all(), symmetric(found.P), found.P), found.P)
+    X = with_derivative_of(jnp.where((T(Q) == Q).all(), symmetric(found.P), found.P), found.P)
     residual = mm(A, X) + mm(X, T(A)) + Q if continuous else congruence(A, X) + Q - X
     return LyapunovSolution(**_report(found, residual, continuous), value=_unless_failed(found, X))
 
@@ -200,9 +200,11 @@ def _discounted(model: Equation, discount: Array, continuous: bool) -> tuple[Equ
     if continuous:
         eye = jnp.eye(len(A), dtype=A.dtype)
         exact = twofold.exact(A).plus(jnp.log(fixed) / 2 * eye)
-        return model._replace(A=anchored(exact.high, model.A + jnp.log(discount) / 2 * eye)), low._replace(A=exact.low)
+        return model._replace(A=with_derivative_of(exact.high, model.A + jnp.log(discount) / 2 * eye)), low._replace(
+            A=exact.low
+        )
     (A, A_low), (B, B_low) = (twofold.times(M, jnp.sqrt(fixed)) for M in (A, B))
-    A, B = anchored((A, B), (jnp.sqrt(discount) * model.A, jnp.sqrt(discount) * model.B))
+    A, B = with_derivative_of((A, B), (jnp.sqrt(discount) * model.A, jnp.sqrt(discount) * model.B))
     return model._replace(A=A, B=B), low._replace(A=A_low, B=B_low)
 
 

@@ -15,13 +15,14 @@ from jax import lax
 from jaxtyping import Array
 
 from ..linalg import twofold
-from ..linalg.kernels import T, congruence, finite, identity, mm, once
+from ..linalg.kernels import T, congruence, finite, identity, mm
 from ..linalg.status import Status, first_of
-from ..runtime.batching import redone, tiled
+from ..runtime.batching import recompute_where, tiled
+from ..runtime.fusion import materialized
 from .equation import Equation
 from .refinement import ExactModel, refine
 from .series import Method, doubling, quick_doubling, stability, units
-from .solution import Local, Solution, settled, shielded
+from .solution import Local, Solution, masked_for_derivatives, with_hard_lanes_solved
 
 Tree = TypeVar("Tree")
 
@@ -45,19 +46,19 @@ def cost_to_go(
     model = jax.tree.map(lambda M: jnp.broadcast_to(M, M.shape[:2] + K.shape[2:]), model)
     found = _plain_solver(method, covariance)(*lax.stop_gradient((model, K)))
     doubtful = (found.status == Status.INACCURATE) | ((found.status == Status.OK) & ~(found.error <= tolerance))
-    found = found._replace(status=once(first_of((doubtful, Status.INACCURATE), (True, found.status))))
+    found = found._replace(status=materialized(first_of((doubtful, Status.INACCURATE), (True, found.status))))
     solve = _thorough_solver(method, covariance) if thorough else None
-    found, local = settled(found, (found.status == Status.INACCURATE) & wanted, solve, model, K, low)
+    found, local = with_hard_lanes_solved(found, (found.status == Status.INACCURATE) & wanted, solve, model, K, low)
 
     basis = local.basis
-    local_problem = anchored((local.model, local.K), (basis.local_model(model), basis.local_gain(K)))
-    model, local_K = shielded(found.status, local_problem)
+    local_problem = with_derivative_of((local.model, local.K), (basis.local_model(model), basis.local_gain(K)))
+    model, local_K = masked_for_derivatives(found.status, local_problem)
     F, Sigma = model.closed_loop(local_K), found.Sigma
     P = _solved(T(F), model.stage_weight(local_K), local.P)
     if Sigma is not None:
         Sigma = _solved(F, basis.local_covariance(jnp.broadcast_to(identity(F), F.shape)), Sigma)
     return found._replace(
-        P=anchored(found.P, basis.given_weight(P)), Sigma=Sigma, local=Local(basis, model, local_K, P)
+        P=with_derivative_of(found.P, basis.given_weight(P)), Sigma=Sigma, local=Local(basis, model, local_K, P)
     )
 
 
@@ -68,10 +69,10 @@ def gramian(A: Array, Q: Array) -> Array:
 
 def loop_status(F: Array, thorough: bool) -> Array:
     """OK if the loop is stable, and UNSTABLE if not. INACCURATE where this effort cannot tell."""
-    status = once(stability(F))
+    status = materialized(stability(F))
     if not thorough:
         return status
-    return redone(status == Status.INACCURATE, _thorough_status, (lax.stop_gradient(F),), status)
+    return recompute_where(status == Status.INACCURATE, _thorough_status, (lax.stop_gradient(F),), status)
 
 
 @functools.cache
@@ -105,14 +106,14 @@ def _thorough_status(F: Array) -> Array:
 
 
 @jax.custom_jvp
-def anchored(value: Tree, expression: Tree) -> Tree:
+def with_derivative_of(value: Tree, expression: Tree) -> Tree:
     """`value`, with the derivatives of an expression that equals it but for rounding."""
     return value
 
 
-@anchored.defjvp
-def _anchored_jvp(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-    return anchored(*primals), tangents[1]
+@with_derivative_of.defjvp
+def _with_derivative_of_jvp(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+    return with_derivative_of(*primals), tangents[1]
 
 
 @jax.custom_jvp

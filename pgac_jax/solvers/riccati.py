@@ -6,14 +6,15 @@ from jax import lax
 from jaxtyping import Array
 
 from ..linalg.factor import solve
-from ..linalg.kernels import T, identity, mm, once
+from ..linalg.kernels import T, identity, mm
 from ..linalg.status import Status, first_of
 from ..runtime.batching import tiled
+from ..runtime.fusion import materialized
 from .equation import Equation
-from .lyapunov import anchored, apply_inverse
+from .lyapunov import apply_inverse, with_derivative_of
 from .riccati_iteration import plain_solution
 from .riccati_search import thorough_solution
-from .solution import Solution, settled, shielded
+from .solution import Solution, masked_for_derivatives, with_hard_lanes_solved
 
 _plain_solution = jax.jit(tiled(plain_solution))
 
@@ -36,16 +37,18 @@ def riccati(
     found = _plain_solution(lax.stop_gradient(equation))
     valid = equation.is_finite
     doubtful = valid & ~((found.status == Status.OK) & (found.error <= tolerance))
-    found = found._replace(status=once(first_of((~valid, Status.NOT_FINITE), (doubtful, Status.INACCURATE))))
-    found, local = settled(
+    found = found._replace(status=materialized(first_of((~valid, Status.NOT_FINITE), (doubtful, Status.INACCURATE))))
+    found, local = with_hard_lanes_solved(
         found, (found.status == Status.INACCURATE) & wanted, thorough_solution if thorough else None, equation, low
     )
 
     basis = local.basis
-    model, local_K = shielded(found.status, (anchored(local.model, basis.local_model(equation)), local.K))
+    model, local_K = masked_for_derivatives(
+        found.status, (with_derivative_of(local.model, basis.local_model(equation)), local.K)
+    )
     model = model._replace(R=jnp.where(found.status == Status.OK, model.R, identity(model.R)))
     local_P, local_K = _solved(model, local.P, local_K)
-    P, K = anchored((found.P, found.K), (basis.given_weight(local_P), basis.given_gain(local_K)))
+    P, K = with_derivative_of((found.P, found.K), (basis.given_weight(local_P), basis.given_gain(local_K)))
     K = basis.given_gain(_filter_gain(model, local_P)) if filtering else K
     return found._replace(P=P, K=K, local=local)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ..linalg.kernels import identity
 from ..linalg.status import Status
-from ..runtime.batching import choose, redone
+from ..runtime.batching import choose, recompute_where
 from .basis import Basis, GivenBasis
 from .equation import Equation
 
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
     local: Local | None = None
 
 
-def settled(
+def with_hard_lanes_solved(
     plain: Solution, doubtful: Array, solve: Callable[..., Solution] | None, model: Equation, *others: PyTree
 ) -> tuple[Solution, Local]:
     """`plain`, but in the doubtful lanes `solve(model, *others)`, if there is one. A failed lane's results are zero."""
@@ -46,18 +46,18 @@ def settled(
     else:
         eye = jnp.broadcast_to(identity(model.A), model.A.shape)
         given = Local(Basis(eye, eye), model, plain.K, plain.P)
-        found = redone(doubtful, solve, (model, *others), plain._replace(local=given))
+        found = recompute_where(doubtful, solve, (model, *others), plain._replace(local=given))
         local = choose(found.status == Status.OK, cast(Local, found.local), given)
-    P, K, Sigma, local_P = blanked(found.status, (found.P, found.K, found.Sigma, local.P))
+    P, K, Sigma, local_P = zero_where_failed(found.status, (found.P, found.K, found.Sigma, local.P))
     return found._replace(P=P, K=K, Sigma=Sigma, local=None), local._replace(P=local_P)
 
 
-def blanked(status: Array, tree: PyTree) -> PyTree:
+def zero_where_failed(status: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda M: jnp.where(status == Status.OK, M, 0), tree)
 
 
 @jax.custom_jvp
-def shielded(status: Array, tree: PyTree) -> PyTree:
+def masked_for_derivatives(status: Array, tree: PyTree) -> PyTree:
     """The tree, but under differentiation with zeros in the lanes that failed, which keep gradients finite.
 
     A mask makes every product that it enters several times slower, so the plain program goes without.
@@ -65,6 +65,6 @@ def shielded(status: Array, tree: PyTree) -> PyTree:
     return tree
 
 
-@shielded.defjvp
-def _shielded_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    return blanked(primals[0], primals[1]), blanked(primals[0], tangents[1])
+@masked_for_derivatives.defjvp
+def _masked_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    return zero_where_failed(primals[0], primals[1]), zero_where_failed(primals[0], tangents[1])

@@ -18,11 +18,13 @@ from ..control.keys import key_words
 from ..control.own import Own, as_part
 from ..control.part import Part, Scope
 from ..control.protocol import Controller
+from ..control.start_checks import checked_gain
 from ..control.state import State
 from ..estimation.history import history_size
 from ..estimation.transitions import Batch, Transitions
 from ..linalg import inputs
 from ..linalg.status import FLOAT64_ADVICE
+from ..rigs.wrapper import rig_of
 from ..runtime.loops import is_key
 from .arrays import write_arrays
 from .migration import from_format_1
@@ -107,7 +109,7 @@ def load_state(path: PathLike, controller: Controller) -> Any:
     state = _filled(template, arrays)
     if saved.version == FORMAT:
         return state
-    complete = inputs.broadcasting(lambda state: part.completed(state, scope))
+    complete = inputs.broadcasting(lambda state: rig_of(part).completed(state, scope))
     for _ in batch:
         complete = jax.vmap(complete)
     return jax.jit(complete)(state)
@@ -158,7 +160,7 @@ def _template(part: Part, gain: np.ndarray) -> tuple[PyTree, Scope]:
     if outputs < 1 or history_size(outputs, m, lags) != size:
         raise ValueError(f"no history of {lags} lags has {size} entries")
     matrix, scope = (
-        part.checked_gain(outputs, m, samples, np.zeros((m, size), gain.dtype)),
+        checked_gain(part, outputs, m, samples, np.zeros((m, size), gain.dtype)),
         Scope(outputs, thorough=False),
     )
     y, u = (np.zeros((samples, columns), gain.dtype) for columns in (outputs, m))

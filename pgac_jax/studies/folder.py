@@ -5,7 +5,7 @@ import importlib.metadata
 import json
 import platform
 import re
-import warnings
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -31,13 +31,29 @@ class StudyFolder:
     V counts the file's controllers from 1, plant by plant. For a user's own method it is a fingerprint.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, manifest: dict[str, Any], own: dict[str, list[str]]) -> None:
+        self.path, self._manifest, self._own = path, manifest, own
+
+    @property
+    def earlier(self) -> dict[str, list[str]]:
+        """The fingerprints that this run's own methods had in their last run here, on each plant."""
+        return {name: prints for name, prints in self._manifest["own"].items() if name in self._own}
+
+    def may_be_renamed(self, old: str, new: str) -> bool:
+        """Whether the libraries can have changed a fingerprint. Under the same ones, only the user's code can."""
+        return len(old) != len(new) or self._manifest["versions"] != [versions()]
+
+    def record_methods(self) -> None:
+        write_text(self.path / _MANIFEST, to_json(self._manifest | {"own": self._manifest["own"] | self._own}))
+
+    def copy(self, old: str, new: str) -> None:
+        for start, stop, arrays in self.chunks(old, sys.maxsize):
+            self.add(new, start, stop, arrays)
 
     def missing(self, variant: str, trials: int) -> list[tuple[int, int]]:
         """The ranges of trials that are still to run. A chunk that does not read counts as absent."""
         gaps, reached = [], 0
-        for start, stop, _ in self._chunks(variant, trials):
+        for start, stop, _ in self.chunks(variant, trials):
             gaps.append((reached, start))
             reached = max(reached, stop)
         return [(start, stop) for start, stop in [*gaps, (reached, trials)] if start < stop]
@@ -50,7 +66,7 @@ class StudyFolder:
     def collect(self, variant: str, trials: int, upgrade: Callable[[Arrays], Arrays]) -> Arrays:
         """The arrays that every chunk has, once it is upgraded."""
         whole: Arrays = {}
-        for start, stop, stored in self._chunks(variant, trials):
+        for start, stop, stored in self.chunks(variant, trials):
             arrays = upgrade(stored)
             whole = whole or {name: np.empty((trials, *part.shape[1:]), part.dtype) for name, part in arrays.items()}
             whole = {name: array for name, array in whole.items() if name in arrays}
@@ -58,7 +74,7 @@ class StudyFolder:
                 array[start:stop] = arrays[name][: stop - start]
         return whole
 
-    def _chunks(self, variant: str, trials: int) -> Iterator[tuple[int, int, Arrays]]:
+    def chunks(self, variant: str, trials: int) -> Iterator[tuple[int, int, Arrays]]:
         files = (self.path / "chunks" / variant).glob("*.npz")
         ranges = [(int(m[1]), int(m[2]), file) for file in files if (m := re.fullmatch(r"(\d+)-(\d+)", file.stem))]
         for start, stop, path in sorted(item for item in ranges if item[0] < trials):
@@ -87,17 +103,13 @@ def claim(
     with locking(folder) as locked:
         before = _manifest(folder, identity)
         used, known = before.get("versions", []), before.get("own", {})
-        for name in own:
-            if known.get(name, own[name]) != own[name]:
-                cause = "its code, its settings or the libraries under it have changed"
-                warnings.warn(f"{name}: {cause}, so the trials of its last run here are not used", stacklevel=2)
         if locked:  # or they might be another run's
             for leftover in folder.rglob(f".*{PARTIAL}"):
                 leftover.unlink(missing_ok=True)
         manifest = {"kind": _KIND, "format": FORMAT, "trials": trials, "names": names, "settings": identity}
-        manifest |= {"own": known | own, "versions": used + [versions()] * (versions() not in used)}
+        manifest |= {"own": known, "versions": used + [versions()] * (versions() not in used)}
         write_text(folder / _MANIFEST, to_json(manifest))
-        yield StudyFolder(folder)
+        yield StudyFolder(folder, manifest, own)
 
 
 def _manifest(folder: Path, identity: dict[str, Any]) -> dict[str, Any]:

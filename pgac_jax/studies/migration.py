@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..engine.monte_carlo import Experiment
+from ..engine.experiment import Experiment
 from ..engine.runner import Arrays
 from ..simulation.plants import LinearPlant
 from ..solvers.interface import solve_riccati

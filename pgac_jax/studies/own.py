@@ -1,27 +1,26 @@
 """The user's own methods in a study. They come from the caller alone, never from a study file."""
 
-import hashlib
+import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PRNGKeyArray, PyTree
 
 from ..control.protocol import Controller
+from ..engine.experiment import Experiment
+from ..engine.identity import fingerprint
 from ..learner.adaptive import AdaptiveLQR
 from ..learner.rules import Rule
 from ..linalg import inputs
-from ..runtime.loops import is_key
-from ..simulation.closed_loop import Setup, check_trial
+from ..simulation.closed_loop import check_trial
 from .controllers import Variant, arguments_of
+from .folder import StudyFolder
 from .problems import Problem
 from .study_file import StudyFile
 
 Method: TypeAlias = Rule | Controller | optax.GradientTransformation | Callable[..., Any]
+_CHECKED_TRIALS = 8
 
 
 def with_own(spec: StudyFile, methods: Mapping[str, Method]) -> list[Variant]:
@@ -53,7 +52,7 @@ def _variant(name: str, method: Method, problem: Problem, spec: StudyFile) -> Va
     weights = setup.controller.weights(len(problem.Q), len(problem.R), inputs.float_dtype(), 0)
     if not all(np.allclose(mine, due, 1e-6, 0) for mine, due in zip(weights, (problem.Q, problem.R), strict=True)):
         raise ValueError("its Q and R are not the study's; give its class, or a function from Q and R to a controller")
-    return Variant(name, {}, controller, problem, f"own-{_fingerprint(setup, spec.offline_steps)}")
+    return Variant(name, {}, controller, problem, f"own-{fingerprint(setup, spec.offline_steps)}")
 
 
 def _controller(method: Any, problem: Problem, shared: dict[str, Any]) -> Controller:
@@ -70,17 +69,26 @@ def _controller(method: Any, problem: Problem, shared: dict[str, Any]) -> Contro
     return method
 
 
-def _fingerprint(setup: Setup, offline_steps: int) -> str:
-    """Of what the method computes, not of its text: its imports count, its comments do not, and it needs no file."""
-    digest = hashlib.sha256(_one_step.lower(setup, jax.random.key(0), offline_steps).as_text().encode())
-    for leaf in jax.tree.leaves(setup):
-        digest.update(np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes())
-    return digest.hexdigest()[:16]
+def take_over_earlier_trials(folder: StudyFolder, variants: list[Variant], experiments: list[Experiment]) -> None:
+    """A method's fingerprint changes with the libraries too. Its trials are then kept if a few come out the same."""
+    for name, earlier in folder.earlier.items():
+        runs = [run for run in zip(variants, experiments, strict=True) if run[0].name == name]
+        changed = [(old, *run) for old, run in zip(earlier, runs, strict=False) if old != run[0].chunks]
+        if all(folder.may_be_renamed(old, new.chunks) and _repeats(folder, old, run) for old, new, run in changed):
+            for old, new, _ in changed:
+                folder.copy(old, new.chunks)
+        else:
+            cause = "its code, its settings or the libraries under it have changed"
+            warnings.warn(f"{name}: {cause}, so the trials of its last run here are not used", stacklevel=2)
+    folder.record_methods()
 
 
-@partial(jax.jit, static_argnums=2)
-@inputs.broadcasting
-def _one_step(setup: Setup, key: PRNGKeyArray, offline_steps: int) -> list[PyTree]:
-    trial, t = setup.trial(key, thorough=False), jnp.array([offline_steps])
-    begun = trial.offline(offline_steps, setup.gain, setup.protocol)
-    return jax.tree.leaves(trial.adapt(begun.world, begun.state, t[0], trial.normals(t)[0]))
+def _repeats(folder: StudyFolder, chunks: str, experiment: Experiment) -> bool:
+    for start, stop, stored in folder.chunks(chunks, experiment.trials):
+        found = experiment.run(start, min(stop, start + _CHECKED_TRIALS))
+        tolerance = np.finfo(experiment.plant.dtype).eps ** 0.4
+        return stored.keys() == found.keys() and all(
+            np.allclose(stored[name][: len(new)], new, tolerance, tolerance**2, equal_nan=True)
+            for name, new in found.items()
+        )
+    return True

@@ -14,7 +14,7 @@ from ..control.schedules import inverse_sqrt
 from ..display.figures import BAND
 from ..display.progress import progress_bar
 from ..display.tables import quantile, share_with_interval
-from ..engine.monte_carlo import Experiment
+from ..engine.experiment import Experiment
 from ..engine.study import Study
 from ..learner.adaptive import AdaptiveLQR
 from ..learner.estimate import Estimate
@@ -98,7 +98,7 @@ def run_experiments(trials: int, seed: int) -> dict[str, Any]:
     runs["indirect", "figures"] = experiment(_sharing(_rules(0.02))["indirect"], "unregularised")
     table, curves = {name: {} for name in PAPER_SECONDS}, {}
     for name in PAPER_SECONDS:
-        runs[name, "unregularised"].engine  # noqa: B018 - each compiles while the next is traced
+        runs[name, "unregularised"].prepare()  # each compiles while the next is traced
     with progress_bar("reproduce", len(runs) * trials) as advance:
         for (name, column), run in runs.items():
             study = run.study(run.run(0, trials, advance))
@@ -145,7 +145,7 @@ def _timings(plant: LinearPlant, seed: int) -> dict[str, dict[str, float]]:
     trials = {name: [setup.trial(key, thorough=False) for key in keys] for name, setup in setups.items()}
     offline = jax.jit(
         lambda trial, setup: trial.offline(OFFLINE_STEPS, setup.gain, setup.protocol),
-        compiler_options=compiler_options("once", jax.default_backend()),
+        compiler_options=compiler_options("rare", jax.default_backend()),
     )
     begun = [offline(trial, setups["one-shot"]) for trial in trials["one-shot"]]
     starts = jax.block_until_ready([(each.world, each.state) for each in begun])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..atomic import write_text
 from ..display.curves import Curves, draw_curves
-from ..engine.monte_carlo import Experiment
+from ..engine.experiment import Experiment
 from ..engine.study import Study, curves_of
 from ..storage.arrays import write_arrays
 from ..storage.figure_files import save_figure

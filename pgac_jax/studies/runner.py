@@ -11,10 +11,10 @@ from ..display.progress import progress_bar
 from ..engine.cluster.group import Group
 from ..engine.cluster.launchers import current_group
 from ..engine.cluster.shares import dismiss, follow, run_shared
-from ..engine.monte_carlo import Experiment
+from ..engine.experiment import Experiment
 from ..version import __version__
 from .folder import StudyFolder, claim
-from .own import Method, with_own
+from .own import Method, take_over_earlier_trials, with_own
 from .results import write_results
 from .study_file import StudyFile, read_study
 from .summary import Row
@@ -65,6 +65,7 @@ def run_in_group(
         return follow(group, experiments)
     own = {name: [variant.chunks for variant in spec.variants if variant.name == name] for name in rules}
     with claim(out, spec.identity, spec.trials, [variant.name for variant in spec.variants], own) as folder:
+        take_over_earlier_trials(folder, spec.variants, experiments)
         _lead(group, spec, experiments, folder, progress)
         rows = write_results(spec, experiments, folder)
     dismiss(group, rows)
@@ -92,7 +93,7 @@ def _lead(group: Group, spec: StudyFile, experiments: list[Experiment], folder: 
     with progress_bar("study", total, progress) as advance:
         for place, index in enumerate(pending):
             for soon in pending[place : place + 1 + _AHEAD]:
-                experiments[soon].engine  # noqa: B018 - starts its compilation
+                experiments[soon].prepare()
             for start, stop in _chunks(experiments[index], missing[index], group.count, advance):
                 folder.add(spec.variants[index].chunks, start, stop, run_shared(group, experiments, index, start, stop))
 
@@ -101,9 +102,9 @@ def _chunks(
     experiment: Experiment, gaps: list[tuple[int, int]], processes: int, advance: Callable[[int], None]
 ) -> Iterator[tuple[int, int]]:
     """Ranges of whole batches, each sized by how long the one before took."""
-    rounds, width = 1, experiment.layout.width
+    rounds, width = 1, experiment.width
     for start, end in gaps:
-        unit = width * len(experiment.engine.workers) * processes
+        unit = width * experiment.workers * processes
         while start < end:
             stop, began = min(end, start - start % width + rounds * unit), time.monotonic()
             yield start, stop

@@ -12,7 +12,7 @@ from pgac_jax.runtime.programs import program
 pg.use_compilation_cache()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 for name in "ab":
-    print(program(lambda x, name: 2 * abs(x), (np.ones(1),), "once", jax.devices()[0], name=name)(np.ones(1)))
+    print(program(lambda x, name: 2 * abs(x), (np.ones(1),), "rare", jax.devices()[0], name=name)(np.ones(1)))
 """
 
 

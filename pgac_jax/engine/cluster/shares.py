@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...storage.arrays import pack_arrays
-from ..monte_carlo import Experiment
+from ..experiment import Experiment
 from ..runner import Arrays
 from .group import Group
 
