@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from ..runtime.batching import per_lane
 from ..runtime.loops import is_key
+from ..runtime.threefry import threefry
 
 Words: TypeAlias = UInt32[Array, "2 *lanes"]
 _THREEFRY = "threefry2x32"
@@ -37,21 +38,6 @@ def as_key(words: UInt32[Array, "*keys 2"]) -> PRNGKeyArray:
 def trial_keys(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
     """`fold_in(key, i)` for each number. Under `vmap`, some generators would give other keys."""
     if str(jax.random.key_impl(key)) != _THREEFRY:
-        return jax.lax.map(lambda number: jax.random.fold_in(key, number), numbers)
+        return jax.lax.map(lambda number: jax.random.fold_in(key, number), numbers.ravel()).reshape(numbers.shape)
     first, second = key_words(key)
     return as_key(jnp.stack(threefry(first, second, jnp.zeros_like(numbers), numbers), -1))
-
-
-def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
-    """The hash behind `jax.random`: Threefry-2x32 with 20 rounds (Salmon et al., 2011).
-
-    JAX's own runs as a loop on the CPU, where it took as long as the rest of a step. This fuses into one kernel.
-    """
-    keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
-    x0, x1 = x0 + key0, x1 + key1
-    for group in range(1, 6):
-        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            x0 = x0 + x1
-            x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
-        x0, x1 = x0 + keys[group % 3], x1 + keys[(group + 1) % 3] + group
-    return x0, x1

@@ -76,7 +76,7 @@ class Own(Part[PyTree]):
             options = {"key": as_key(words)} if _takes(controller.init, "key") else {}
             state = controller.init(Transitions(*signals), gain, **options)
             state = jax.tree.map(lambda leaf: _as_array(controller, "init", leaf), state)
-            found, shape = gain_of(state), (batch.u.shape[1], batch.x.shape[1])
+            found = gain_of(state)
             if found is not None and jnp.shape(found) != shape:
                 raise ValueError(
                     f"the gain from {type(controller).__name__}.init must have shape {shape}, one row per input "
@@ -84,13 +84,15 @@ class Own(Part[PyTree]):
                 )
             return state
 
-        lanes = words.shape[1:]
+        lanes, shape = words.shape[1:], (batch.u.shape[1], batch.x.shape[1])
         gain = None if gain is None else jnp.broadcast_to(gain, gain.shape[:2] + lanes)
         return self._each(init, scope, batch.x.sum(0), batch[:3], gain, words), jnp.zeros(lanes, jnp.int32)
 
     def command(self, state: PyTree, x: Array, draw: Draw, scope: Scope) -> Array:
+        m = len(draw.normal)
+
         def act(controller: Any, state: PyTree, x: Array, words: Array) -> Array:
-            u, m = controller.act(state, x, as_key(words)), len(draw.normal)
+            u = controller.act(state, x, as_key(words))
             if u is None or jnp.shape(u) != (m,):
                 found = "None" if u is None else f"shape {jnp.shape(u)}"
                 raise ValueError(f"{type(controller).__name__}.act must return an input of shape {(m,)}, not {found}")
@@ -117,11 +119,13 @@ class Own(Part[PyTree]):
         return choose(usable, new, state), UpdateInfo(status, jnp.full_like(x[0], jnp.nan))
 
     def _each(self, method: Callable[..., PyTree], scope: Scope, x: Array, *signals: PyTree) -> PyTree:
+        size, dtype = len(x), x.dtype
+
         def call(partitioned: Partitioned, *signals: PyTree) -> PyTree:
             controller = partitioned.value
-            if len(x) > scope.outputs:  # its Q refers to the outputs, and it sees their history
-                Q = inputs.weight_matrix("Q", jnp.asarray(controller.Q, x.dtype), scope.outputs)
-                controller = eqx.tree_at(lambda c: c.Q, controller, jnp.pad(Q, (0, len(x) - scope.outputs)))
+            if size > scope.outputs:  # its Q refers to the outputs, and it sees their history
+                Q = inputs.weight_matrix("Q", jnp.asarray(controller.Q, dtype), scope.outputs)
+                controller = eqx.tree_at(lambda c: c.Q, controller, jnp.pad(Q, (0, size - scope.outputs)))
             with jax.default_matmul_precision("highest"):
                 return method(controller, *signals)
 

@@ -12,7 +12,7 @@ Beside those, a new part writes `check` and `weights`. `LiveController` (live.py
 """
 
 import abc
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -43,6 +43,8 @@ class Draw(NamedTuple):
 
 class Part(eqx.Module, Generic[S]):
     """A controller's steps, with states of type S."""
+
+    is_called_directly: ClassVar[bool] = True
 
     @abc.abstractmethod
     def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[S, Array]:

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..linalg import inputs
 from ..linalg.inputs import Numbers
-from .settings import as_tree, numbers, over_lanes
+from .settings import as_tree, first_value, numbers, over_lanes, shape_of_result
 
 Schedule: TypeAlias = Callable[[Array], Any]
 Setting: TypeAlias = Array | Schedule
@@ -40,7 +39,7 @@ def setting(name: str, value: Numbers | Schedule, vector: bool = False) -> Setti
     """A number or a schedule. Of a schedule, only the first value can be checked."""
     if not callable(value):
         return numbers(name, value, vector)
-    first = value.scale if isinstance(value, InverseSqrt) else value(inputs.on_device(np.zeros((), int)))
+    first = value.scale if isinstance(value, InverseSqrt) else first_value(name, value)
     numbers(f"the first value of {name}", first, vector)
     return as_tree(name, value)
 
@@ -55,4 +54,4 @@ def value_at(value: Setting, count: Array, dtype: np.dtype) -> Array:
 def shape_of(value: Setting) -> tuple[int, ...]:
     if not callable(value):
         return value.shape
-    return jax.eval_shape(lambda count: jnp.asarray(value(count)), jax.ShapeDtypeStruct((), jnp.int32)).shape
+    return shape_of_result("a schedule", value, jax.ShapeDtypeStruct((), jnp.int32)).shape

@@ -1,5 +1,6 @@
 """How numbers and functions are held in a controller or a plant, and read in any layout."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import lift
 from ..runtime.batching import per_lane
+from ..runtime.identity import users_code
 
 
 class PerLane(eqx.Module):
@@ -30,7 +32,12 @@ class PerLane(eqx.Module):
 
 
 def over_lanes(function: Callable[..., Any], lanes: int, settings: PyTree, *signals: PyTree) -> Any:
-    """`function(settings, *signals)`, written for one trial, in that many lanes. Signals have lanes; settings may."""
+    """`function(settings, *signals)`, written for one trial, in that many lanes. Signals have lanes; settings may.
+
+    A user's functions are called through here alone, so every array that `function` reads must be an argument. What
+    all lanes share, such as the time, goes with the settings.
+    """
+    function = functools.partial(users_code, function)
     leaves, structure = jax.tree.flatten(settings, lambda leaf: isinstance(leaf, PerLane))
     axes = [-1 if isinstance(leaf, PerLane) else None for leaf in leaves]
     if -1 in axes:
@@ -76,6 +83,24 @@ def as_tree(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     if not callable(function):
         raise TypeError(f"{name} must be a function, but got {function!r}")
     return function if all(map(eqx.is_array_like, jax.tree.leaves(function))) else Partitioned(function)
+
+
+def shape_of_result(name: str, function: Callable[..., Any], *arguments: Any) -> jax.ShapeDtypeStruct:
+    """Of a user's function, which must be one that JAX can trace."""
+    try:
+        return jax.eval_shape(lambda *arguments: jnp.asarray(function(*arguments)), *arguments)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} is compiled, so its arguments are not plain numbers: it cannot use a Python `if`, min, max or "
+            "index on them, or NumPy and math. Write jnp.where(condition, a, b) for a choice, and use jax.numpy"
+        ) from error
+
+
+def first_value(name: str, function: Callable[[Array], Any]) -> Any:
+    """That of a user's function of the step, at 0."""
+    zero = inputs.on_device(np.zeros((), int))
+    shape_of_result(name, function, zero)
+    return function(zero)
 
 
 def numbers(name: str, value: Numbers, vector: bool = False) -> Array:

@@ -5,22 +5,22 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..control.protocol import Controller
 from ..control.start_checks import start_failure
-from ..estimation.history import history_size
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.status import Status
-from ..runtime.machine import cores, local_devices, require_memory
+from ..runtime.machine import free_memory, local_devices
 from ..simulation.closed_loop import check_trial
 from ..simulation.family import PlantFamily, example_of
 from ..simulation.plants import Plant
 from ..simulation.protocol import Protocol
 from .identity import fingerprint
-from .layout import Plan, choose_layout
-from .runner import Arrays, Engine
+from .layout import choose_plan, requested_engine, result_bytes, trial_bytes
+from .runner import Arrays, Runner
 from .study import Study
 from .tally import Records
 
@@ -54,32 +54,42 @@ class Experiment:
         if record_every is not None:
             every = min(inputs.whole_number("record_every", record_every, 1), self.steps)
             self.records = Records(-(-self.steps // every) + 1, every)
-        self.layout = choose_layout(self.plant, self.setup.controller, self.trials, local_devices()[0].platform)
-        self._check_memory()
+        self._requested, self._devices = requested_engine(engine), local_devices()
+        sizes = self.trials, self.steps, self.offline_steps, self.records
+        self.plan = choose_plan(self.setup, self._requested, self._devices, *sizes)
+        self._require_memory()
         inputs.whole_number("trials", trials, 1, MOST_TRIALS)
         inputs.whole_number("steps", steps, 1, MOST_STEPS)
 
-    def _check_memory(self) -> None:
-        n, m, p = self.plant.sizes
-        history = history_size(p, m, self.setup.controller.depth)
-        curves = 5 * self.records.columns if self.records else 0  # four, and the copy that a quantile sorts
-        size = n + m + history
-        per_trial = 8 * size * (8 * self.offline_steps + 40 * size) + 16 * curves
-        require_memory(8 * self.trials * (m * history + 9 + curves) + cores() * self.layout.width * per_trial)
+    def _require_memory(self) -> None:
+        """The host holds the results, and on a CPU at least one batch. Further cores work only if there is room."""
+        needed = self.trials * result_bytes(self.setup, self.records)
+        if self._devices[0].platform == "cpu":
+            needed += self.width * trial_bytes(self.setup, self.offline_steps, self.records)
+        if needed > (free := free_memory()):
+            raise MemoryError(
+                f"this study needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free; "
+                "lower trials or offline_steps, or raise record_every"
+            )
 
     @cached_property
-    def _runner(self) -> Engine:
-        return Engine(self.setup, self.seed, self.steps, Plan(self.layout, self.offline_steps, self.records, False))
+    def _runner(self) -> Runner:
+        return Runner(self.setup, self.seed, self.steps, self.plan, self._devices, self._requested is not None)
+
+    @property
+    def engine(self) -> str:
+        """The one that runs the first pass. To know it takes a trace, but no compilation."""
+        return self._runner.plan.layout.engine
 
     @property
     def width(self) -> int:
         """The trials in one batch. Ranges that start and stop at its multiples waste no work."""
-        return self.layout.width
+        return self.plan.layout.width
 
     @property
     def workers(self) -> int:
         """How many batches run at once. The first use waits for the compilation."""
-        return len(self._runner.workers)
+        return self._runner.workers
 
     @cached_property
     def fingerprint(self) -> str | None:
@@ -91,7 +101,8 @@ class Experiment:
         self._runner  # noqa: B018
 
     def run(self, start: int, stop: int, advance: Callable[[int], Any] = lambda trials: None) -> Arrays:
-        return self._runner.run(start, stop, advance)
+        with jax.disable_jit(False):
+            return self._runner.run(start, stop, advance)
 
     def study(self, arrays: Arrays) -> Study:
         if "started" in arrays and not arrays["started"].any():

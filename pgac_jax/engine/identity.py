@@ -1,29 +1,27 @@
-"""What a study computes, as a digest."""
-
-import hashlib
-from functools import partial
+"""What a study's trials compute, as a digest that is the same in every process."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..linalg import inputs
-from ..runtime.loops import is_key
+from ..runtime import target
+from ..runtime.identity import digest
 from ..simulation.closed_loop import Setup
 
 
-def fingerprint(setup: Setup, offline_steps: int) -> str:
-    """Of what the method computes, not of its text: its imports count, its comments do not, and it needs no file."""
-    digest = hashlib.sha256(_one_step.lower(setup, jax.random.key(0), offline_steps).as_text().encode())
-    for leaf in jax.tree.leaves(setup):
-        digest.update(np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes())
-    return digest.hexdigest()[:20]
+def fingerprint(setup: Setup, offline_steps: int) -> str | None:
+    """Of the trace and the numbers, not of any text: imports count, comments do not, and it needs no file.
 
+    None if the trials call out to Python, whose code no trace shows.
+    """
 
-@partial(jax.jit, static_argnums=2)
-@inputs.broadcasting
-def _one_step(setup: Setup, key: PRNGKeyArray, offline_steps: int) -> list[PyTree]:
-    trial, t = setup.trial(key, thorough=False), jnp.array([offline_steps])
-    begun = trial.offline(offline_steps, setup.gain, setup.protocol)
-    return jax.tree.leaves(trial.adapt(begun.world, begun.state, t[0], trial.normals(t)[0]))
+    def one_step(setup: Setup, key: PRNGKeyArray) -> list[PyTree]:
+        trial, t = setup.trial(key, thorough=False), jnp.array([offline_steps])
+        begun = trial.offline(offline_steps, setup.gain, setup.protocol)
+        return jax.tree.leaves(trial.adapt(begun.world, begun.state, t[0], trial.normals(t)[0]))
+
+    with jax.disable_jit(False), jax.numpy_rank_promotion("allow"), target.tracing_for("native"):  # the briefest trace
+        traced = jax.make_jaxpr(one_step)(setup, jax.eval_shape(jax.random.key, 0))
+    noise = jax.config.jax_random_seed_offset, jax.config.jax_threefry_partitionable  # type: ignore
+    found = digest(traced, jax.tree.leaves(setup), noise)
+    return found and found[:20]

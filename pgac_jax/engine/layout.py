@@ -1,39 +1,36 @@
-"""A batch of trials as programs, laid out to suit the plant's size and the device."""
+"""Which engine runs a study, how many trials make a batch, and the memory that they take.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Literal, NamedTuple
+native   machine code of our own, with a trial in each lane of a vector register: small plants on a CPU
+tiles    XLA, with the trials on the last axis of every array; the largest plants run one trial at a time
+vmap     XLA, with the trials on the first axis: large plants on an accelerator
+"""
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from ..control.keys import trial_keys
-from ..control.part import Part
-from ..estimation.history import history_size
-from ..linalg.kernels import lift
-from ..simulation.closed_loop import Setup, is_state_feedback
-from ..simulation.family import PlantFamily
-from ..simulation.plants import Plant
-from .tally import Records, Start, begin, summarize
-from .truth import Optimum, optimum_of
+from ..runtime.machine import device_memory
+from ..simulation.closed_loop import Setup
+from ..simulation.family import example_of
+from .tally import Records
 
-# Regressors (m + n) up to which a tile of each width was fastest. Beyond the last, a single trial's
+ENGINES = ("native", "tiles", "vmap")
+_NATIVE_UP_TO = 16  # regressors (m + n); beyond, the unrolled code outgrows the processor's caches
+_ACCELERATOR_TILES_UP_TO = 24  # beyond, a library's products are worth their launches
+# Regressors up to which a tile of each width was fastest on a CPU. Beyond the last, a single trial's
 # products already fill the vector registers.
 _TILE_WIDTHS = ((8, 128), (12, 64), (20, 32), (34, 16))
+_NARROWEST, _WIDEST, _WIDEST_ON_CPU = 256, 2**16, 2**10  # a narrower batch would take an accelerator no less time
+_MOST_WORK = 2**31  # trials × steps × regressors² in a batch, so that it takes seconds
 
 
 class Layout(NamedTuple):
-    """How `width` trials are laid out: on the last axis, on the first, or one after another."""
-
-    kind: Literal["tiles", "vmap", "serial"]
+    engine: str
     width: int
 
-    def map(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        with jax.numpy_rank_promotion("allow"):
-            if self.kind == "serial":
-                return jax.lax.map(lambda each: function(*each), arguments)
-            return (function if self.kind == "tiles" else jax.vmap(function))(*arguments)
+    @property
+    def is_serial(self) -> bool:
+        return self.width == 1
 
 
 class Plan(NamedTuple):
@@ -42,54 +39,52 @@ class Plan(NamedTuple):
     layout: Layout
     offline_steps: int
     records: Records | None
-    thorough: bool
+    thorough: bool = False
 
 
-def choose_layout(plant: Plant, controller: Part, trials: int, platform: str) -> Layout:
-    """On a CPU the layout does not depend on `trials`, so a trial's rounding does not either."""
-    _, m, p = plant.sizes
-    size = history_size(p, m, controller.depth) + m
-    if platform != "cpu":
-        room = max(1, 2**24 // size**2)
-        return Layout("vmap", 2 ** min((trials - 1).bit_length(), room.bit_length() - 1, 16))
-    width = next((width for largest, width in _TILE_WIDTHS if size <= largest), None)
-    return Layout("serial", 1) if width is None else Layout("tiles", width)
+def requested_engine(engine: str | None) -> str | None:
+    name = "PGAC_ENGINE" if engine is None else "engine"
+    engine = os.environ.get("PGAC_ENGINE") or None if engine is None else engine
+    if engine is not None and engine not in ENGINES:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, ENGINES))}, but is {engine!r}")
+    return engine
 
 
-def begin_batch(setup: Setup, seed: Array, first: Array, plan: Plan) -> list[Array]:
-    """The keys of the trials from number `first` on, and their offline steps. Flat, since no class goes to disk."""
-    return jax.tree.leaves(_begun(setup, seed, first, plan.layout, plan.offline_steps, plan.thorough))
+def choose_plan(
+    setup: Setup,
+    engine: str | None,
+    devices: Sequence[Any],
+    trials: int,
+    steps: int,
+    offline_steps: int,
+    records: Records | None,
+) -> Plan:
+    """A CPU's own engines have a width that does not depend on `trials`, so a trial's rounding does not either."""
+    size, on_cpu = setup.regressors, devices[0].platform == "cpu"
+    if engine == "native" and not on_cpu:
+        raise ValueError(f'the native engine runs on a CPU, not on {devices[0]}; use jax.default_device("cpu")')
+    if on_cpu and engine != "vmap":
+        width = next((width for largest, width in _TILE_WIDTHS if size <= largest), 1)
+        return Plan(Layout(engine or ("native" if size <= _NATIVE_UP_TO else "tiles"), width), offline_steps, records)
+
+    share = 1 << (-(-trials // len(devices)) - 1).bit_length()
+    if share * (len(devices) - 1) >= trials:  # a device would idle
+        share //= 2
+    brief = _MOST_WORK // ((steps + offline_steps) * size**2)
+    room = min(map(device_memory, devices)) // 2 // trial_bytes(setup, offline_steps, records)
+    width = min(max(min(share, brief), _NARROWEST), _WIDEST_ON_CPU if on_cpu else _WIDEST, max(room, 1))
+    engine = engine or ("tiles" if size <= _ACCELERATOR_TILES_UP_TO else "vmap")
+    return Plan(Layout(engine, 1 << (width.bit_length() - 1)), offline_steps, records)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
-def _begun(
-    setup: Setup, seed: Array, first: Array, layout: Layout, offline_steps: int, thorough: bool
-) -> tuple[PRNGKeyArray, Start]:
-    keys = trial_keys(jax.random.key(seed), first + jnp.arange(layout.width, dtype=jnp.uint32))
-    return keys, layout.map(lambda key: begin(setup.trial(key, thorough), setup, offline_steps), keys)
+def trial_bytes(setup: Setup, offline_steps: int, records: Records | None) -> int:
+    """The most that a trial holds while it runs. benchmarks/gpu_plan.py checks this against XLA's own plans."""
+    plant = example_of(setup.plant)
+    size, curves = plant.sizes[0] + setup.regressors, 12 * records.columns if records else 0
+    return plant.dtype.itemsize * (size * (6 * offline_steps + 20 * size + 100) + curves)
 
 
-def shared_optimum(setup: Setup, plan: Plan) -> Optimum | None:
-    """That of a plant which all trials share, if it has one."""
-    if isinstance(setup.plant, PlantFamily) or not is_state_feedback(setup.plant, setup.controller):
-        return None
-    with jax.numpy_rank_promotion("allow"):
-        return optimum_of(setup.trial(jax.random.key(0), plan.thorough))
-
-
-def finish_batch(
-    setup: Setup, steps: Array, shared: Optimum | None, leaves: list[Array], plan: Plan
-) -> dict[str, Array]:
-    """The trials' summaries, with trials on the first axis."""
-
-    def finish(key: PRNGKeyArray, start: Start) -> dict[str, Array]:
-        trial, optimum = setup.trial(key, plan.thorough), jax.tree.map(lambda M: lift(M, M.ndim + key.ndim), shared)
-        if shared is None and is_state_feedback(trial.plant, trial.controller):
-            optimum = optimum_of(trial)
-        return summarize(trial, start, optimum, steps, plan.offline_steps, plan.records)
-
-    zero = jnp.uint32(0)
-    outline = _begun.eval_shape(setup, zero, zero, plan.layout, plan.offline_steps, plan.thorough)
-    begun = jax.tree.unflatten(jax.tree.structure(outline), leaves)
-    axis = -1 if plan.layout.kind == "tiles" else 0
-    return {name: jnp.moveaxis(value, axis, 0) for name, value in plan.layout.map(finish, *begun).items()}
+def result_bytes(setup: Setup, records: Records | None) -> int:
+    """What the host keeps of a trial."""
+    m, curves = example_of(setup.plant).sizes[1], 5 * records.columns if records else 0  # and a copy to sort
+    return 8 * (m * (setup.regressors - m) + 9 + curves)

@@ -1,4 +1,7 @@
-"""What a study knows and its controller does not: the true linear plant, and its optimum."""
+"""What a study knows and its controller does not: the true linear plant, and its optimum.
+
+A plant that changes is frozen at a step t, and then judged as if it stayed so.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ..control.settings import over_lanes, vector_like
 from ..estimation.history import push
 from ..linalg.accuracy import tolerances
-from ..linalg.kernels import diagonal, lift, mm, total, trace
+from ..linalg.kernels import T, congruence, diagonal, inner, lift, mm, total, trace
 from ..linalg.status import Status
 from ..lqr.evaluation import evaluate
 from ..simulation.closed_loop import Trial
@@ -17,6 +20,9 @@ from ..solvers.equation import Equation
 from ..solvers.lyapunov import loop_status
 from ..solvers.riccati import riccati
 from ..solvers.series import doubling
+
+# Below this the difference of the costs cancels, and tr((K − K*)ᵀ H (K − K*) Σ) stands for it.
+_SMALL_GAP = 0.01
 
 
 class Optimum(NamedTuple):
@@ -29,27 +35,30 @@ class Optimum(NamedTuple):
     status: Array
 
 
-def optimum_of(trial: Trial) -> Optimum:
-    model = _true_model(trial)
+def optimum_of(trial: Trial, t: Array | int) -> Optimum:
+    model = _true_model(trial, t)
     found = riccati(model, tolerance=tolerances(model.A).step, thorough=trial.scope.thorough)
     P, K = (jnp.where(found.status == Status.OK, M, jnp.nan) for M in (found.P, found.K))
     noise = vector_like(trial.plant.noise_std, P[0])
     return Optimum(P, K, model.curvature(P), total(diagonal(P) * noise**2), found.status)
 
 
-def gap(trial: Trial, gain: Array, optimum: Optimum, asked: Array) -> tuple[Array, Array]:
+def gap(trial: Trial, t: Array, gain: Array, optimum: Optimum, asked: Array) -> tuple[Array, Array]:
     """(C(K) − C*) / C*, and the status of K. Lanes that are not asked count as unstable."""
-    at = evaluate(_true_model(trial), jnp.where(asked, gain, 0), trial.scope.thorough, method=doubling, wanted=asked)
+    gain, least = jnp.where(asked, gain, 0), trace(optimum.P)
+    at = evaluate(_true_model(trial, t), gain, trial.scope.thorough, method=doubling, wanted=asked)
     cost = jnp.where(asked, at.cost, jnp.inf)
-    return jnp.where(jnp.isinf(cost), cost, cost / trace(optimum.P) - 1), jnp.where(asked, at.status, Status.UNSTABLE)
+    found = jnp.where(jnp.isinf(cost), cost, cost / least - 1)
+    small = inner(congruence(T(gain - optimum.K), optimum.curvature), at.Sigma) / least
+    return jnp.where(found < _SMALL_GAP, small, found), jnp.where(asked, at.status, Status.UNSTABLE)
 
 
-def stability(trial: Trial, state: PyTree, asked: Array, whole: bool = False) -> Array:
+def stability(trial: Trial, t: Array, state: PyTree, asked: Array, whole: bool = False) -> Array:
     """The status of the true plant under the gain in force, or under the `whole` learnt controller.
 
     Lanes that are not asked cost nothing, and count as unstable.
     """
-    controller, scope, (A, B, C) = trial.controller, trial.scope, _matrices(trial, delayed=True)
+    controller, scope, (A, B, C) = trial.controller, trial.scope, _matrices(trial, t, delayed=True)
     gain = controller.gain_in_force(state)
     assert gain is not None
     size = trial.rig.memory(len(gain), scope) if whole else gain.shape[1] - scope.outputs
@@ -69,13 +78,14 @@ def stability(trial: Trial, state: PyTree, asked: Array, whole: bool = False) ->
     return jnp.where(asked, loop_status(jnp.where(asked, F, 0), scope.thorough), Status.UNSTABLE)
 
 
-def _matrices(trial: Trial, delayed: bool) -> tuple[Array, Array, Array | None]:
-    def read(plant: LinearPlant) -> tuple[Array, Array, Array | None]:
-        return plant.with_queue() if delayed else (plant.A, plant.B, plant.C)
+def _matrices(trial: Trial, t: Array | int, delayed: bool) -> tuple[Array, Array, Array | None]:
+    def read(timed: tuple[LinearPlant, Array]) -> tuple[Array, Array, Array | None]:
+        plant, t = timed
+        return plant.with_queue(t) if delayed else (*plant.at(t), plant.C)
 
-    return over_lanes(read, trial.key.ndim, trial.plant)
+    return over_lanes(read, trial.key.ndim, (trial.plant, t))
 
 
-def _true_model(trial: Trial) -> Equation:
-    A, B, _ = _matrices(trial, delayed=False)
+def _true_model(trial: Trial, t: Array | int) -> Equation:
+    A, B, _ = _matrices(trial, t, delayed=False)
     return Equation(A, B, *trial.weights(), jnp.zeros_like(B))

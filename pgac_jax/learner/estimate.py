@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..control.keys import STEPPING, Words, as_key, derived
 from ..linalg.accuracy import tolerances
 from ..linalg.factor import cholesky
-from ..linalg.kernels import epsilon
+from ..linalg.kernels import epsilon, mm
 from ..linalg.status import Status
 from ..lqr.evaluation import Evaluation, evaluate
 from ..solvers.equation import Equation
@@ -82,7 +82,7 @@ class Estimate(Evaluation):
         ...         n, m = estimate.B.shape
         ...         return estimate.solve(*estimate.plausible(jax.random.normal(estimate.key, (n, m + n)))).K
         """
-        change = _root(self.noise_covariance) @ deviation @ _root(self.Phi_inverse / self.samples).T
+        change = mm(mm(_root(self.noise_covariance), jnp.asarray(deviation)), _root(self.Phi_inverse / self.samples).T)
         m = self.B.shape[1]
         return self.A + change[:, m:], self.B + change[:, :m]
 

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from . import loops
+from . import loops, target
 from .fusion import in_one_kernel
 
 Tree = TypeVar("Tree")
@@ -23,7 +23,7 @@ _VECTOR_LANES = 4
 @custom_vmap
 def anywhere(flags: Array) -> Array:
     """Whether any flag is set, in any lane or in any member of an enclosing `vmap`."""
-    return jnp.any(flags)
+    return target.any_lane(jnp.any(flags)) if target.is_native() else jnp.any(flags)
 
 
 @anywhere.def_vmap
@@ -125,8 +125,22 @@ def recompute_where(doubtful: Array, solve: Callable[..., Tree], arguments: tupl
     """`results`, but `solve(*arguments)` in the doubtful lanes, which it takes one at a time and without lanes.
 
     So a rare, long computation is traced once for every layout, and runs for no lane that does not need it.
+    Native code leaves those lanes to its caller, and so never compiles `solve`.
     """
+    if not target.is_native():
+        return _one_at_a_time(doubtful, solve, arguments, results)
+    target.defer(jnp.any(doubtful))
+    return results
 
+
+def compute_where(due: Array, solve: Callable[..., Tree], arguments: tuple[PyTree, ...], results: Tree) -> Tree:
+    """The same for a computation that every lane needs now and then. Only a CPU's tiles gain by taking turns."""
+    if target.is_native() or target.is_accelerator():
+        return where_needed(due, lambda: per_lane(solve, due.ndim)(*arguments), results)
+    return _one_at_a_time(due, solve, arguments, results)
+
+
+def _one_at_a_time(doubtful: Array, solve: Callable[..., Tree], arguments: tuple[PyTree, ...], results: Tree) -> Tree:
     @custom_vmap
     def wrapped(doubtful: Array, arguments: tuple[PyTree, ...], results: Tree) -> Tree:
         if not doubtful.ndim:

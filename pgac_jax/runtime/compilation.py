@@ -3,7 +3,6 @@
 import functools
 import gc
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
@@ -11,10 +10,12 @@ import jax
 from jax.core import Tracer
 from jaxtyping import PyTree
 
-from .machine import cores
+from .threads import in_background
 
 Result = TypeVar("Result")
 Use = Literal["hot", "large", "brief", "single", "rare"]
+
+FORGETFUL: list[Callable[[], Any]] = []
 
 _MOST_PROGRAMS = 256
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
@@ -50,13 +51,11 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def compile_together(*lowered: Any) -> list[Any]:
-    """Only compilation goes to the threads: they lack JAX's local settings, which tracing needs."""
-    with ThreadPoolExecutor(min(cores(), 8)) as pool:
-        return list(pool.map(lambda program: program.compile(), lowered))
+    return [each.result() for each in [in_background(program.compile) for program in lowered]]
 
 
-def make_room(*forget: Callable[[], Any]) -> None:
-    """Drop compiled code, JAX's and what `forget` drops, before XLA crashes at Linux's limit on memory maps.
+def make_room() -> None:
+    """Drop compiled code, JAX's and what the `FORGETFUL` hold, before XLA crashes at Linux's limit on memory maps.
 
     Each kernel holds some, so that a few dozen large programs reach it. What is needed again compiles again.
     """
@@ -65,7 +64,7 @@ def make_room(*forget: Callable[[], Any]) -> None:
     except (OSError, ValueError):
         return
     if used > _FULL * limit:
-        for clear in (*forget, jax.clear_caches, gc.collect):
+        for clear in (*FORGETFUL, jax.clear_caches, gc.collect):
             clear()
 
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .target import is_accelerator, is_native
+
 # Larger products go to a library, which such a kernel cannot call.
 _LARGEST = 11
 
@@ -21,7 +23,7 @@ def in_one_kernel(function: Callable[..., Any], *matrices: Any) -> Any:
     """`function(*matrices)`, for a lane-aware function. Where it can, XLA compiles it into one function."""
     small = all(M.ndim == 2 and max(M.shape) <= _LARGEST for M in jax.tree.leaves(matrices))
     # Inside `shard_map`, XLA aborts on such a kernel.
-    if not (small and jax.sharding.get_abstract_mesh().empty and _is_supported()):
+    if is_native() or is_accelerator() or not (small and jax.sharding.get_abstract_mesh().empty and _is_supported()):
         return function(*matrices)
     on_one_lane = _on_one_lane(function)
     return jax.lax.platform_dependent(*matrices, cpu=_fused(on_one_lane), default=on_one_lane)
@@ -56,4 +58,6 @@ def _is_supported() -> bool:
 
 def materialized(code: Array) -> Array:
     """A flag or a small integer that XLA must store. It would otherwise work it out anew in all that it masks."""
+    if is_native() or is_accelerator():
+        return code
     return (jnp.sqrt(code.astype(jnp.float32) ** 2 + 0.125)).astype(jnp.int32).astype(code.dtype)

@@ -3,12 +3,17 @@
 import contextlib
 import math
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import psutil
+
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_SMALL_CARD = 4 * 2**30  # assumed where a device does not tell
 
 
 def local_devices() -> Sequence[Any]:
@@ -19,27 +24,42 @@ def local_devices() -> Sequence[Any]:
     return [default]
 
 
-def _group_limit() -> float:
-    """The memory limit of a container or a batch job, which the machine's own figures do not show."""
-    limits, root = [math.inf], Path("/sys/fs/cgroup")
+def _group_files(*names: str) -> Iterator[str]:
+    """The limits of a container or a batch job, which the machine's own figures do not show, at every level."""
     with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _OWN_GROUPS.read_text().splitlines():
             group = Path(line.split(":", 2)[-1].lstrip("/"))
             for level in (group, *group.parents):
-                for file in (root / level / "memory.max", root / "memory" / level / "memory.limit_in_bytes"):
-                    with contextlib.suppress(OSError, ValueError):
-                        limits.append(int(file.read_text()))
-    return min(limits)
-
-
-def require_memory(needed: int) -> None:
-    available = min(psutil.virtual_memory().available, _group_limit() - psutil.Process().memory_info().rss)
-    if needed > available:
-        raise MemoryError(
-            f"this study needs about {needed / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB is free; "
-            "lower trials or offline_steps, or raise record_every"
-        )
+                controller = names[0].partition(".")[0]
+                for folder in (_GROUPS / level, _GROUPS / controller / level):
+                    with contextlib.suppress(OSError):
+                        yield " ".join((folder / name).read_text().strip() for name in names)
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for text in (*_group_files("cpu.max"), *_group_files("cpu.cfs_quota_us", "cpu.cfs_period_us")):
+        if re.fullmatch(r"[1-9]\d* [1-9]\d*", text):
+            quota, period = map(int, text.split())
+            counts.append(-(-quota // period))
+    return min(counts)
+
+
+def free_memory() -> float:
+    """The host's, in bytes."""
+    limits = [
+        int(text) for name in ("memory.max", "memory.limit_in_bytes") for text in _group_files(name) if text.isdecimal()
+    ]
+    return min(psutil.virtual_memory().available, min(limits, default=math.inf) - psutil.Process().memory_info().rss)
+
+
+def device_memory(device: Any) -> int:
+    """The bytes that JAX may use on an accelerator."""
+    return (device.memory_stats() or {}).get("bytes_limit", _SMALL_CARD)
+
+
+def aligned(size: int) -> np.ndarray:
+    """Zero bytes that begin at a cache line."""
+    room = np.zeros(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size]

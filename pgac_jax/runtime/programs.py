@@ -1,142 +1,198 @@
-"""A study's programs: each is traced and compiled once, and then found again in memory or on disk."""
+"""A study's programs: each is traced and compiled once, and then found again in memory or on disk.
+
+`program` looks in three places. It first asks whether these same objects gave a program before, and whether the
+user's code in them still traces the same. Then it names the program by what it computes (identity.py), and looks for
+that name in memory and on disk (cache.py). What has no such name, because it calls out to Python, is always compiled.
+"""
 
 import collections
 import functools
-import hashlib
 import re
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
-from . import cache
-from .compilation import Use, compiler_options, make_room
+from . import cache, identity, target
+from .compilation import FORGETFUL, Use, compiler_options, make_room
 from .machine import cores
+from .native.code import Unsupported
+from .threads import in_background
 
-_MOST_IN_MEMORY = 48  # each holds hundreds of memory maps, and this many seldom call for `make_room`
+Compiler: TypeAlias = Use | Literal["native"]
+
+_MOST_IN_MEMORY = 96  # XLA's hold hundreds of memory maps each, and this many seldom call for `make_room`
 _BATCHED_LAPACK = re.compile(r"@lapack_.*: \(tensor<(\d+x){3}")
-# JAX's settings that a `with` block can change for one thread, and that change what is traced
-_LOCAL_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-    "jax_default_matmul_precision",
-)
 
 
 class Program(NamedTuple):
     """It takes the leaves of its arguments."""
 
-    compiled: "Future[jax.stages.Compiled]"
+    compiled: "Future[Any]"
     results: PyTree  # their shapes and types
-    may_deadlock: bool  # two batched LAPACK calls at once can, and a user's own code may hold one
+    may_deadlock: bool = False  # two batched LAPACK calls at once can, and a user's own code may hold one
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.compiled.result()(*jax.tree.leaves(arguments))
 
 
-_IN_MEMORY: "collections.OrderedDict[Any, Program]" = collections.OrderedDict()
-_THREAD = threading.local()
+class _Earlier(NamedTuple):
+    calls: identity.UserCalls
+    digest: str
+    found: Program | str  # or why the native compiler refused
+
+
+_IN_MEMORY: "collections.OrderedDict[Hashable, Any]" = collections.OrderedDict()
+_LOCK, _COMPILERS, _THREAD = threading.RLock(), threading.Semaphore(min(cores(), 8)), threading.local()
+FORGETFUL.append(_IN_MEMORY.clear)
 
 
 def program(
-    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: Use, device: Any, **fixed: Any
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: Compiler, device: Any, **fixed: Any
 ) -> Program:
-    """`function(*arguments, **fixed)`, which returns plain containers of arrays. It compiles in the background."""
+    """`function(*arguments, **fixed)`, which returns plain containers of arrays. It compiles in the background.
+
+    Native code takes a number before those arguments, and `Unsupported` is raised where there can be none.
+    """
     leaves, structure = jax.tree.flatten(arguments)
-    types = tuple((jnp.shape(leaf), str(jnp.result_type(leaf))) for leaf in leaves)
-    local = tuple(str(getattr(jax.config, name)) for name in _LOCAL_SETTINGS)
-    facts = (
-        function.__name__,
-        types,
-        tuple(fixed.items()),
-        use,
-        local,
-        device.id,
-        device.device_kind,
-        device.client.platform_version,
-    )
-    if (structure, facts) not in _IN_MEMORY:
-        make_room(_IN_MEMORY.clear, _compilations_of.cache_clear)
-        _IN_MEMORY[structure, facts] = _fetch(functools.partial(function, **fixed), arguments, use, device, repr(facts))
-        while len(_IN_MEMORY) > _MOST_IN_MEMORY:
-            _IN_MEMORY.popitem(last=False)
-    _IN_MEMORY.move_to_end((structure, facts))
-    return _IN_MEMORY[structure, facts]
+    types = [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+    compiler = "native" if use == "native" else "cpu" if device.platform == "cpu" else "accelerator"
+    where = (use, device.id, device.device_kind, device.client.platform_version, identity.jax_settings())
+    facts = repr((function.__module__, function.__name__, types, fixed, where))
+    with jax.disable_jit(False), target.tracing_for(compiler):
+        earlier = _recall((structure, facts))
+        if earlier is None or _has_failed(earlier.found) or earlier.calls.digest() != earlier.digest:
+            calls = identity.UserCalls()
+            try:
+                found, is_named = _find(
+                    functools.partial(function, **fixed), structure, types, use, device, calls, facts, where
+                )
+            except Unsupported as refusal:
+                found, is_named = str(refusal), True
+            earlier = _Earlier(calls, calls.digest() or "", found)
+            if is_named and not identity.overrides_the_library(structure):
+                _remember((structure, facts), earlier)
+    if isinstance(earlier.found, str):
+        raise Unsupported(earlier.found)
+    return earlier.found
 
 
-def _fetch(
-    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], use: Use, device: Any, facts: str
-) -> Program:
-    leaves, structure = jax.tree.flatten(arguments)
+def _find(
+    function: Callable[..., PyTree],
+    structure: Any,
+    types: list[Any],
+    use: Compiler,
+    device: Any,
+    calls: identity.UserCalls,
+    facts: str,
+    where: tuple,
+) -> tuple[Program, bool]:
+    own = [((), jnp.uint32)] * (use == "native")
+    place = None if own else jax.sharding.SingleDeviceSharding(device)
+
+    def flat(*leaves: Any) -> PyTree:
+        return function(*leaves[: len(own)], *jax.tree.unflatten(structure, leaves[len(own) :]))
 
     @functools.cache
-    def lower() -> jax.stages.Lowered:
-        place = jax.device_put(0, device).sharding
-        types = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf), sharding=place) for leaf in leaves]
-        return jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), keep_unused=True).lower(*types)
+    def trace() -> Any:
+        with calls.recording(), jax.numpy_rank_promotion("allow"):
+            return jax.jit(flat, keep_unused=True).trace(
+                *(jax.ShapeDtypeStruct(*t, sharding=place) for t in own + types)
+            )
 
-    outline = _outline(structure)
-    entry = cache.entry_for(facts + (outline or hashlib.sha256(lower().as_text().encode()).hexdigest()))
-    if entry and (found := cache.load(entry, device)):
-        done: Future[jax.stages.Compiled] = Future()
-        done.set_result(found[0])
-        return Program(done, found[0].out_info, found[1])
+    outline = identity.outline(structure)
+    name = identity.digest(facts, outline) if outline else identity.digest(where, trace().jaxpr, str(trace().out_info))
+    found, entry = _recall(name), name and cache.entry_for(name + _native().describe_host() if own else name)
+    if found is None or _has_failed(found):
+        make_room()
+        found = (
+            entry and _load(entry, use, device) or (_compile_natively if own else _compile)(trace(), use, device, entry)
+        )
+    if name:
+        _remember(name, found)
+    return found, bool(name)
 
-    lowered = lower()
-    text = lowered.as_text()
-    may_deadlock = _BATCHED_LAPACK.search(text) is not None
-    # Controllers that differ in their rule alone begin their trials with the same code.
-    compilation = _compilations_of(hashlib.sha256(text.encode()).digest(), facts)
-    if not compilation:
-        # Only compilation goes to the threads: they lack JAX's local settings, which tracing needs.
-        compilation.append(_compilers().submit(_compile, lowered, compiler_options(use, device.platform)))
 
-    def stored() -> jax.stages.Compiled:
-        compiled, reloaded = compilation[0].result()
+def _recall(key: Hashable) -> Any:
+    with _LOCK:
+        return _IN_MEMORY.get(key) and _remember(key, _IN_MEMORY[key])
+
+
+def _remember(key: Hashable, value: Any) -> Any:
+    with _LOCK:
+        _IN_MEMORY[key] = value
+        _IN_MEMORY.move_to_end(key)
+        while len(_IN_MEMORY) > _MOST_IN_MEMORY:
+            _IN_MEMORY.popitem(last=False)
+    return value
+
+
+def _has_failed(found: Program | str) -> bool:
+    """The cause, such as a lack of memory, may have passed."""
+    return isinstance(found, Program) and found.compiled.done() and found.compiled.exception() is not None
+
+
+def _native() -> Any:
+    from .native import program  # only a study that needs it loads the compiler
+
+    return program
+
+
+def _load(entry: Any, use: Compiler, device: Any) -> Program | None:
+    done: Future[Any] = Future()
+    try:
+        parts, extra = cache.load(entry)
+        if use == "native":
+            done.set_result(_native().Executable(*parts))
+            return Program(done, extra)
+        if b"lapack_" in parts[0]:
+            _link_lapack()
+        done.set_result(serialize_executable.deserialize_and_load(*parts, device.client, [device]))
+    except Exception:  # whatever the fault, it costs only a compilation, which then replaces the entry
+        return None
+    return Program(done, done.result().out_info, extra)
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines only when it first lowers a call to one. Until then such a call would crash."""
+    matrix = jax.ShapeDtypeStruct((2, 2), "float32")
+    jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
+
+
+def _compile_natively(traced: Any, use: Compiler, device: Any, entry: Any) -> Program:
+    native = _native()
+    results = jax.tree.map(lambda result: (result.shape, result.dtype.name), traced.out_info)
+    text, interface = native.translate(traced.jaxpr, native.host())
+
+    def finish() -> Any:
+        parts = native.assemble(text, native.host()), interface
+        cache.store(entry, lambda: (parts, results))
+        return native.Executable(*parts)
+
+    return Program(in_background(finish), results)
+
+
+def _compile(traced: Any, use: Any, device: Any, entry: Any) -> Program:
+    lowered, options = traced.lower(), compiler_options(use, device.platform)
+    may_deadlock = _BATCHED_LAPACK.search(lowered.as_text()) is not None
+    _watch_jax_cache()
+
+    def finish() -> jax.stages.Compiled:
+        _THREAD.reloaded = False
+        with _COMPILERS:
+            compiled = lowered.compile(options)
         # One that came from JAX's own cache is serialised without its kernels, and would fail only when it runs.
-        if entry and not reloaded:
-            cache.store(entry, compiled, may_deadlock)
+        if not _THREAD.reloaded:
+            cache.store(entry, lambda: (serialize_executable.serialize(compiled), may_deadlock))
         return compiled
 
-    return Program(_compilers().submit(stored), lowered.out_info, may_deadlock)
-
-
-@functools.lru_cache(_MOST_IN_MEMORY)
-def _compilations_of(code: bytes, facts: str) -> list[Future[tuple[jax.stages.Compiled, bool]]]:
-    return []
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> tuple[jax.stages.Compiled, bool]:
-    """The program, and whether JAX's own cache supplied it."""
-    _watch_jax_cache()
-    _THREAD.reloaded = False
-    return lowered.compile(options), _THREAD.reloaded
-
-
-def _outline(structure: Any) -> str | None:
-    """A tree's classes and static values in words; None if any is a user's, whose code no name could pin down."""
-    if (node := structure.node_data()) is None:
-        return "*"
-    parts = [_in_words(node[0]), _in_words(node[1]), *map(_outline, structure.children())]
-    return None if None in parts else f"({' '.join(map(str, parts))})"
-
-
-def _in_words(value: Any) -> str | None:
-    if isinstance(value, type):
-        return value.__qualname__ if value.__module__.partition(".")[0] in ("pgac_jax", "builtins") else None
-    if isinstance(value, tuple | list):
-        parts = [_in_words(item) for item in value]
-        return None if None in parts else repr(parts)
-    # Equinox's record of the static fields, and its marker for an absent one, differ by version.
-    if type(value) is object or type(value).__module__.startswith("equinox._module"):
-        slots = [getattr(value, name) for name in getattr(value, "__slots__", ())]
-        return _in_words([type(value).__qualname__, *slots, *getattr(value, "__dict__", {}).items()])
-    return repr(value) if value is None or type(value) in (bool, int, float, str) else None
+    return Program(in_background(finish), lowered.out_info, may_deadlock)
 
 
 @functools.cache
@@ -146,8 +202,3 @@ def _watch_jax_cache() -> None:
             _THREAD.reloaded = True
 
     jax.monitoring.register_event_listener(note)
-
-
-@functools.cache
-def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(2 * min(cores(), 8))  # half of them may wait for the others

@@ -1,6 +1,6 @@
 """The steps of a trial. `simulate` and the Monte Carlo engine both run these, with or without lanes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ..linalg.kernels import epsilon, mv, norm_is_below, quadratic
 from ..linalg.status import Status
 from ..rigs.wrapper import Rig, rig_of
 from ..runtime import loops
+from ..runtime.target import is_native
 from .family import PlantFamily, example_of
 from .noise import draw_custom, draw_normals
 from .plants import LinearPlant, Plant
@@ -104,16 +105,17 @@ class Trial(eqx.Module):
         )
 
         def step(
-            now: tuple[World, Array], drawn: tuple[Array, Array]
+            now: tuple[World, Array], drawn: tuple[Array, Any]
         ) -> tuple[tuple[World, Array], tuple[Array, Sample]]:
             (world, z), (t, normal) = now, drawn
+            normal = self.normals(t[None])[0] if is_native() else normal
             u = vector_like(protocol.amplitude, zero_u) * normal[:m] + (0 if warm_up is None else mv(warm_up, z))
             sample = self._apply(world, self.rig.limit(u), None, t, normal)
             return (sample.after, push(z, sample.u, sanitised(sample.after.y), lags)), (world.y, sample)
 
         z = jnp.concatenate([first.y, jnp.zeros((history_size(p, m, lags) - p, *lanes), x.dtype)])
         times = jnp.arange(steps)
-        (world, _), (y, samples) = loops.scan(step, (first, z), (times, self.normals(times)))
+        (world, _), (y, samples) = loops.scan(step, (first, z), (times, None if is_native() else self.normals(times)))
         # A sample with a bad reading is left out.
         signals, kept = (y, samples.u, samples.after.y), jnp.broadcast_to(world.alive, (steps, *lanes))
         if self.plant.fault:
@@ -183,7 +185,7 @@ def check_trial(
     matrices = [inputs.gain_matrix("the protocol's gain", K, history_size(p, m, part.depth), m) for K in known]
     if isinstance(plant, LinearPlant) and is_state_feedback(plant, part):
         for K in matrices:
-            check_sign(K, plant.A, plant.B, "the plant")
+            check_sign(K, *plant.at(0), "the plant")
     setup = Setup(plant, part, None if first is None else inputs.on_device(first, example.dtype), protocol)
     if not matrices:
         return setup

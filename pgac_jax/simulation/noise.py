@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..control.keys import key_words, threefry
-from ..control.settings import over_lanes
+from ..control.keys import key_words
 from ..linalg.kernels import lift
-from .plants import Noise, Plant
+from ..runtime.batching import per_lane
+from ..runtime.threefry import threefry
+from .plants import Plant, call_at
 
 
 def draw_normals(plant: Plant, key: PRNGKeyArray, times: Array) -> Array:
@@ -67,9 +68,5 @@ def _quantile_polynomial() -> tuple[list[float], list[float]]:
 
 def draw_custom(plant: Plant, key: PRNGKeyArray, previous: Array, t: Array) -> Array:
     """The next value of the plant's own noise."""
-
-    def draw(noise: Noise, key: PRNGKeyArray, previous: Array) -> Array:
-        own_key = jax.random.fold_in(jax.random.fold_in(key, t), 2**32 - 1)
-        return jnp.asarray(noise(own_key, previous, t), previous.dtype)
-
-    return over_lanes(draw, key.ndim, plant.noise, key, previous)
+    own = per_lane(lambda key: jax.random.fold_in(jax.random.fold_in(key, t), 2**32 - 1), key.ndim)(key)
+    return call_at(t, plant.noise, previous, own, previous)  # type: ignore

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..control.settings import as_tree, numbers, over_lanes, require_entries, stored, vector_like
+from ..control.settings import (
+    as_tree,
+    first_value,
+    numbers,
+    over_lanes,
+    require_entries,
+    shape_of_result,
+    stored,
+    vector_like,
+)
 from ..linalg import inputs
 from ..linalg.inputs import Numbers, whole_number
 from ..linalg.kernels import mv
@@ -22,6 +31,8 @@ Fault = Callable[[Array, Array, Array], Array]
 
 class Plant(eqx.Module):
     """What a simulation needs of a plant. Its methods accept lanes."""
+
+    is_called_directly: ClassVar[bool] = True
 
     noise_std: Array
     sensor_std: Array | None
@@ -47,6 +58,11 @@ class Plant(eqx.Module):
     def measure(self, x: Array) -> Array: ...
 
     @property
+    def changes(self) -> bool:
+        """Whether it is linear, with matrices that depend on the time."""
+        return False
+
+    @property
     def has_plain_noise(self) -> bool:
         """Whether white Gaussian noise is all that disturbs it, so that the optimal mean cost is known."""
         return self.noise is None and self.load is None
@@ -54,11 +70,13 @@ class Plant(eqx.Module):
     def loaded(self, u: Array, t: Array) -> Array:
         if self.load is None:
             return u
-        return u + over_lanes(
-            lambda load: jnp.broadcast_to(jnp.asarray(load(t) if callable(load) else load, u.dtype), len(u)),
-            u.ndim - 1,
-            self.load,
-        )
+        m, dtype = len(u), u.dtype
+
+        def value(timed: tuple[Any, Array]) -> Array:
+            load, t = timed
+            return jnp.broadcast_to(jnp.asarray(load(t) if callable(load) else load, dtype), m)
+
+        return u + over_lanes(value, u.ndim - 1, (self.load, t))
 
     def sensed(self, x: Array, normal: Array, previous: Array, t: Array) -> Array:
         """The reading at time t."""
@@ -71,13 +89,7 @@ class Plant(eqx.Module):
             # Its own derivative is zero, which would hide the feedback from a gradient.
             y = jax.lax.stop_gradient(rounded) + (y - jax.lax.stop_gradient(y))
         if self.fault is not None:
-            y = over_lanes(
-                lambda fault, y, previous: jnp.asarray(fault(y, previous, t), y.dtype),
-                y.ndim - 1,
-                self.fault,
-                y,
-                previous,
-            )
+            y = call_at(t, self.fault, y, y, previous)
         return y
 
     def _set_rig(
@@ -100,7 +112,7 @@ class Plant(eqx.Module):
         n, m, p = self.sizes
         t, y = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((p,), self.dtype)
         if self.load is not None:
-            load = jax.eval_shape(lambda t: jnp.asarray(self.load(t)), t) if callable(self.load) else self.load  # type: ignore
+            load = shape_of_result("load", self.load, t) if callable(self.load) else self.load
             require_entries("load", load.shape, m, "input")
         if self.fault is not None:
             _check_result("fault", p, self.fault, y, y, t, each="output")
@@ -115,11 +127,27 @@ class Plant(eqx.Module):
             _check_result("noise", n, self.noise, jax.random.key(0), jnp.zeros(n, self.dtype), jnp.zeros((), int))
 
 
+class Changing(eqx.Module):
+    """A matrix as a function of t."""
+
+    function: Callable[[Array], Array]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    double: bool = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float64 if self.double else np.float32)
+
+    def __call__(self, t: Array | int) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return jnp.asarray(self.function(jnp.asarray(t)), self.dtype).reshape(self.shape)
+
+
 class LinearPlant(Plant):
     """x⁺ = A x + B u + w, in discrete time. The controller sees x, or y = C x if C is given.
 
     Args:
-        A, B, C: the matrices.
+        A, B, C: the matrices. A and B may be JAX functions of t, which counts from the first offline step.
         noise_std: the standard deviation of w: a number or one per state.
         sensor_std: that of Gaussian noise on what the controller sees.
         noise: replaces the standard normal that `noise_std` scales, as `noise(key, previous, t)`, where
@@ -130,16 +158,17 @@ class LinearPlant(Plant):
         fault: replaces each reading y by `fault(y, previous, t)`, where `previous` is the last one as it was replaced.
 
     >>> plant = pg.LinearPlant(A=[[1.0, 0.1], [0.0, 0.9]], B=[0.0, 1.0], C=[1.0, 0.0], sensor_std=0.01, delay=2)
+    >>> switching = pg.LinearPlant(lambda t: jnp.where(t < 500, 0.9, 1.1), B=1.0)
     """
 
-    A: Float[Array, "n n"]
-    B: Float[Array, "n m"]
+    A: Any  # an n × n array, or `Changing`
+    B: Any
     C: Float[Array, "p n"] | None
 
     def __init__(
         self,
-        A: Numbers,
-        B: Numbers,
+        A: Numbers | Callable[[Array], Any],
+        B: Numbers | Callable[[Array], Any],
         noise_std: Numbers = 1.0,
         *,
         C: Numbers | None = None,
@@ -150,14 +179,18 @@ class LinearPlant(Plant):
         load: Numbers | Load | None = None,
         fault: Fault | None = None,
     ) -> None:
-        a, b, c = inputs.floats(A=A, B=B, C=C)
+        a, b, c = inputs.floats(A=_at_first("A", A), B=_at_first("B", B), C=C)
         a, b = inputs.system(a, b)
         if c is not None:
             c = inputs.output_matrix(c, len(a))
         for name, matrix in (("A", a), ("B", b), ("C", c)):
             if matrix is not None:
                 inputs.require_finite(name, matrix)
-        self.A, self.B, self.C = jax.tree.map(inputs.on_device, (a, b, c))
+        self.A, self.B = (
+            Changing(as_tree(name, given), M.shape, M.dtype == np.float64) if callable(given) else inputs.on_device(M)
+            for name, given, M in (("A", A, a), ("B", B, b))
+        )
+        self.C = None if c is None else inputs.on_device(c)
         self._set_noise(noise_std, sensor_std, noise)
         self._set_rig(delay, quantization, load, fault)
 
@@ -192,18 +225,28 @@ class LinearPlant(Plant):
             from control import ss  # pyright: ignore[reportMissingImports, reportAttributeAccessIssue]
         except ImportError:
             raise ImportError("to_statespace needs python-control: pip install control") from None
+        if self.changes:
+            raise ValueError("this plant changes with time, and a StateSpace cannot; convert LinearPlant(*plant.at(t))")
         if not dt > 0:
             raise ValueError(f"dt must be positive, or True for an unspecified sample time, but got {dt!r}")
-        A, B, C = jax.tree.map(np.asarray, self.with_queue())
+        A, B, C = jax.tree.map(np.asarray, self.with_queue(0))
         return ss(A, B, np.eye(len(A)) if C is None else C, 0, dt)
 
-    def with_queue(self) -> tuple[Array, Array, Array | None]:
+    @property
+    def changes(self) -> bool:
+        return callable(self.A) or callable(self.B)
+
+    def at(self, t: Array | int) -> tuple[Array, Array]:
+        """A and B at step t."""
+        return self.A(t) if callable(self.A) else self.A, self.B(t) if callable(self.B) else self.B  # type: ignore
+
+    def with_queue(self, t: Array | int) -> tuple[Array, Array, Array | None]:
         """A, B and C, with the inputs that the delay holds back as further states."""
         if not self.delay:
-            return self.A, self.B, self.C
+            return *self.at(t), self.C
         n, m, _ = self.sizes
         size = n + self.delay * m
-        both = jnp.eye(size, size + m, m, self.dtype).at[:n].set(0).at[:n, : n + m].set(jnp.hstack([self.A, self.B]))
+        both = jnp.eye(size, size + m, m, self.dtype).at[:n].set(0).at[:n, : n + m].set(jnp.hstack(self.at(t)))
         C = jnp.eye(n, dtype=self.dtype) if self.C is None else self.C
         return both[:, :size], both[:, size:], jnp.pad(C, ((0, 0), (0, size - n)))
 
@@ -217,7 +260,7 @@ class LinearPlant(Plant):
         return self.A.dtype
 
     def move(self, x: Array, u: Array, t: Array) -> Array:
-        A, B = over_lanes(lambda matrices: matrices, x.ndim - 1, (self.A, self.B))
+        A, B = over_lanes(lambda timed: timed[0].at(timed[1]), x.ndim - 1, (self, t))
         return mv(A, x) + mv(B, u)
 
     def measure(self, x: Array) -> Array:
@@ -278,9 +321,7 @@ class CustomPlant(Plant):
         return self.noise_std.dtype
 
     def move(self, x: Array, u: Array, t: Array) -> Array:
-        return over_lanes(
-            lambda dynamics, x, u: jnp.asarray(dynamics(x, u, t), x.dtype), x.ndim - 1, self.dynamics, x, u
-        )
+        return call_at(t, self.dynamics, x, x, u)
 
     def measure(self, x: Array) -> Array:
         if self.output is None:
@@ -288,7 +329,22 @@ class CustomPlant(Plant):
         return over_lanes(lambda output, x: jnp.ravel(jnp.asarray(output(x), x.dtype)), x.ndim - 1, self.output, x)
 
 
+def _at_first(name: str, matrix: Any) -> Any:
+    return first_value(name, matrix) if callable(matrix) else matrix
+
+
+def call_at(t: Array, function: Callable[..., Array], like: Array, *signals: Array) -> Array:
+    """A user's `function(*signals, t)` in each lane, as a vector with the lanes and the dtype of `like`."""
+    dtype = like.dtype
+
+    def call(timed: tuple[Any, Array], *signals: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return jnp.asarray(timed[0](*signals, timed[1]), dtype)
+
+    return over_lanes(call, like.ndim - 1, (function, t), *signals)
+
+
 def _check_result(name: str, states: int, function: Callable[..., Array], *args: Any, each: str = "state") -> None:
-    shape = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), *args).shape
+    shape = shape_of_result(name, function, *args).shape
     if shape != (states,):
         raise ValueError(f"{name} must return one number per {each}, shape {(states,)}, but returns shape {shape}")

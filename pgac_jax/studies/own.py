@@ -1,5 +1,6 @@
 """The user's own methods in a study. They come from the caller alone, never from a study file."""
 
+import secrets
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -21,6 +22,7 @@ from .study_file import StudyFile
 
 Method: TypeAlias = Rule | Controller | optax.GradientTransformation | Callable[..., Any]
 _CHECKED_TRIALS = 8
+_UNKNOWN = "unknown-"
 
 
 def with_own(spec: StudyFile, methods: Mapping[str, Method]) -> list[Variant]:
@@ -52,7 +54,12 @@ def _variant(name: str, method: Method, problem: Problem, spec: StudyFile) -> Va
     weights = setup.controller.weights(len(problem.Q), len(problem.R), inputs.float_dtype(), 0)
     if not all(np.allclose(mine, due, 1e-6, 0) for mine, due in zip(weights, (problem.Q, problem.R), strict=True)):
         raise ValueError("its Q and R are not the study's; give its class, or a function from Q and R to a controller")
-    return Variant(name, {}, controller, problem, f"own-{fingerprint(setup, spec.offline_steps)}")
+    return Variant(name, {}, controller, problem, f"own-{fingerprint(setup, spec.offline_steps) or _unmatched()}")
+
+
+def _unmatched() -> str:
+    """A name for a method that cannot be identified, such as one with a callback. Its trials are never reused."""
+    return f"{_UNKNOWN}{secrets.token_hex(6)}"
 
 
 def _controller(method: Any, problem: Problem, shared: dict[str, Any]) -> Controller:
@@ -74,11 +81,15 @@ def take_over_earlier_trials(folder: StudyFolder, variants: list[Variant], exper
     for name, earlier in folder.earlier.items():
         runs = [run for run in zip(variants, experiments, strict=True) if run[0].name == name]
         changed = [(old, *run) for old, run in zip(earlier, runs, strict=False) if old != run[0].chunks]
-        if all(folder.may_be_renamed(old, new.chunks) and _repeats(folder, old, run) for old, new, run in changed):
+        known = not any(_UNKNOWN in variant.chunks for variant, _ in runs)
+        if known and all(
+            folder.may_be_renamed(old, new.chunks) and _repeats(folder, old, e) for old, new, e in changed
+        ):
             for old, new, _ in changed:
                 folder.copy(old, new.chunks)
         else:
             cause = "its code, its settings or the libraries under it have changed"
+            cause = cause if known else "its code calls out to Python, where a change cannot be seen"
             warnings.warn(f"{name}: {cause}, so the trials of its last run here are not used", stacklevel=2)
     folder.record_methods()
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...linalg.factor import cholesky
-from ...runtime.batching import recompute_where
+from ...runtime.batching import compute_where
 from ...solvers.equation import Equation
 from ..estimate import Estimate, Evidence, estimate_at
 from ..rules import Rule
@@ -49,7 +49,7 @@ class Episodic(Rule):
         now = Episode(jax.lax.stop_gradient(_log_volume(estimate)), estimate.count)
         # A volume that rounding has made NaN counts as changed.
         due = ~(abs(now.log_volume - state.log_volume) < math.log(2)) & (now.began - state.began >= self.shortest)
-        designed = recompute_where(due, _designed, (*known, now.began), jnp.zeros_like(gain))
+        designed = compute_where(due, _designed, (*known, now.began), jnp.zeros_like(gain))
         gain = jnp.where(due & jnp.isfinite(designed).all(), designed, gain)
         return gain, jax.tree.map(lambda new, old: jnp.where(due, jnp.nan_to_num(new), old), now, state)
 
