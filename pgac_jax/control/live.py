@@ -26,7 +26,7 @@ from ..runtime.two_efforts import TwoEfforts
 from .keys import key_words
 from .part import Draw, Part, S, Scope
 from .protocol import Controller, UpdateInfo
-from .start_checks import check_sign, checked_gain, start_failure
+from .start_checks import check_rows, check_sign, checked_gain, start_failure
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -70,6 +70,7 @@ class LiveController(Part[S], Controller):
         start the controller give a gain and inputs of NaN instead of an error.
         """
         batch = self.no_data() if data is None else checked_batch(data)
+        check_rows(self, batch)
         matrix = checked_gain(self, batch.x.shape[1], batch.u.shape[1], len(batch.x), gain)
         return first_state(self, batch, matrix, Scope(batch.x.shape[1]), key)
 

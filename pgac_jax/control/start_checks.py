@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..estimation.history import history_size
+from ..estimation.transitions import Batch, columns_advice
 from ..linalg import inputs
 from ..linalg.inputs import AnyArray, Numbers
 from ..linalg.status import FLOAT64_ADVICE, Status
@@ -30,6 +31,28 @@ def check_sign(gain: AnyArray, A: AnyArray, B: AnyArray, model: str) -> None:
         raise ValueError(
             f"gain does not stabilise {model}, but its negative does. The sign here is u = +K x, "
             "where python-control and MATLAB use u = -K x: pass -gain"
+        )
+
+
+def check_rows(part: Part, batch: Batch) -> None:
+    """With as many inputs as states, samples in columns have shapes that agree. They show in how they suit the part."""
+    rows, columns = batch.x.shape
+    if not 0 < rows < columns == batch.u.shape[1]:
+        return
+    if isinstance(part.learner, Part):  # a wrapper's settings may have been sized by these very data
+        part = part.learner
+
+    def checks_passed(size: int, samples: int) -> int:
+        try:
+            part.check(size, size, size)
+        except ValueError:
+            return 0
+        return 1 + (samples >= part.samples_needed(size, size))
+
+    if checks_passed(rows, columns) > checks_passed(columns, rows):
+        raise ValueError(
+            f"x and u have shape {batch.x.shape}, which means {rows} samples of {columns} states and {columns} inputs; "
+            + columns_advice("x", "u", "x_next")
         )
 
 

@@ -27,14 +27,22 @@ class Transitions(eqx.Module):
     x_next: Float[Array, "t n"]
 
     def __init__(self, x: Numbers, u: Numbers, x_next: Numbers) -> None:
-        arrays = inputs.floats(x=x, u=u, x_next=x_next)
-        self.x, self.u, self.x_next = (a[:, None] if a.ndim == 1 else a for a in arrays)
+        given = inputs.floats(x=x, u=u, x_next=x_next)
+        self.x, self.u, self.x_next = (a[:, None] if a.ndim == 1 else a for a in given)
         shapes = f"x has shape {self.x.shape}, u {self.u.shape} and x_next {self.x_next.shape}"
         if self.x.shape != self.x_next.shape or self.x.ndim < 2 or self.x.shape[:-1] != self.u.shape[:-1]:
+            arrays = {"x": self.x, "u": self.u, "x_next": self.x_next}
+            samples = max(self.x.shape, default=0)
+            columns = [name for name, a in arrays.items() if a.ndim == 2 and len(a) < a.shape[1] == samples]
             raise ValueError(
                 f"x, u and x_next must have one row per sample, and x_next the shape of x, but {shapes}; "
-                "put time on the first axis"
+                + (columns_advice(*columns) if columns else "put time on the first axis")
             )
+
+
+def columns_advice(*names: str) -> str:
+    transposed = ", ".join(f"{name}.T" for name in names)
+    return f"the samples seem to be columns, so put time on the first axis: pass {transposed}"
 
 
 class Batch(NamedTuple):
