@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .tables import percentage
 from .text import printable
 
 if TYPE_CHECKING:
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 BAND = (0.25, 0.5, 0.75)
+WIDE = 20  # the ratio of two values beyond which a linear axis hides the smaller
+RUNAWAY = 1000  # times a sound result: no method that works costs as much, and an axis that far is still readable
+LETTER_INCHES = 0.075  # the room for each letter of a label
+TIME_LABEL = "time step $t$"  # it counts from the first offline step
 GAP_LABEL = r"gap $(C(K) - C^*)\,/\,C^*$"
 COST_LABEL = r"running mean of $x^\top Q x + u^\top R u$"
 
@@ -52,6 +57,14 @@ def literal(name: str) -> str:
     return (text if len(text) <= 60 else text[:29] + "…" + text[-30:]).replace("$", r"\$")
 
 
+def with_failures(name: Any, diverged: float, unstable: float, at_worst: bool = False) -> str:
+    """A method's label, with the shares of its trials that diverged and, if more did, that end unstable."""
+    shares = [f"{percentage(diverged)} diverged"] * (diverged > 0)
+    shares += [f"{percentage(unstable)} end unstable"] * (unstable > diverged)
+    label, failures = literal(str(name)), "up to " * (at_worst and bool(shares)) + ", ".join(shares)
+    return f"{label} ({failures})" if label and failures else label or failures
+
+
 def draw_bands(axes: Any, t: np.ndarray, bands: Sequence[np.ndarray]) -> list[Any]:
     """Each median as a line, and its band in the line's colour. What is infinite stays blank."""
     lines = []
@@ -63,7 +76,7 @@ def draw_bands(axes: Any, t: np.ndarray, bands: Sequence[np.ndarray]) -> list[An
 
 
 def use_log_time(axes: Any, t: np.ndarray) -> None:
-    use_log_x(axes, "time step $t$", t[0], t[-1])
+    use_log_x(axes, TIME_LABEL, t[0], t[-1])
 
 
 def use_log_x(axes: Any, label: str, left: float, right: float) -> None:

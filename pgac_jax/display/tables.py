@@ -1,5 +1,6 @@
 """Plain text tables, and the statistics in them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,8 +31,15 @@ def share_with_interval(flags: np.ndarray) -> tuple[float, float, float]:
     return share, max(0.0, min(low, share)), min(1.0, max(high, share))
 
 
+def percentage(share: float) -> str:
+    """With one decimal, or as many as it takes to tell a few trials from none, and nearly all from all."""
+    nearest = min(share, 1 - share)
+    decimals = max(1, math.ceil(-math.log10(200 * nearest) + 1e-9)) if nearest > 0 else 1
+    return f"{100 * share:.{decimals}f} %"
+
+
 def percent(share: float, low: float, high: float) -> str:
-    return f"{100 * share:.1f} % ({100 * low:.1f} to {100 * high:.1f})"
+    return f"{percentage(share)} ({100 * low:.1f} to {100 * high:.1f})"
 
 
 def quantile(values: np.ndarray, levels: Any) -> Any:

@@ -18,6 +18,7 @@ from ..simulation.closed_loop import check_trial
 from ..simulation.family import PlantFamily, example_of
 from ..simulation.plants import Plant
 from ..simulation.protocol import Protocol
+from .conditions import conditions_of
 from .identity import fingerprint
 from .layout import Plan, choose_layout
 from .runner import Arrays, Engine
@@ -99,4 +100,6 @@ class Experiment:
                 f"no trial could start: {start_failure(Status.LOW_EXCITATION, self.plant.dtype)}", stacklevel=3
             )
         steps = self.records and np.minimum(np.arange(self.records.columns) * self.records.every, self.steps)
-        return Study(**{name: array for name, array in arrays.items() if name != "started"}, curve_steps=steps)
+        conditions = conditions_of(self.setup, self.steps, self.offline_steps, self.seed, "regret" in arrays)
+        fields: dict[str, Any] = {name: array for name, array in arrays.items() if name != "started"}
+        return Study(**fields, curve_steps=steps, conditions=conditions)

@@ -13,7 +13,11 @@ class Interval(NamedTuple):
     high: Any
 
     def __str__(self) -> str:
-        return repr(self) if np.ndim(self.mean) else "{} ({} to {})".format(*map(amount, self))
+        if np.ndim(self.mean):
+            return repr(self)
+        if not np.isfinite(self.mean):
+            return "unknown" if np.isnan(self.mean) else amount(self.mean)
+        return "{} ({} to {})".format(*map(amount, self))
 
 
 def amount(value: float) -> str:

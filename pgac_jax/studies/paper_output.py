@@ -38,7 +38,7 @@ def _figure(results: dict[str, Any], curve: str, label: str) -> Any:
     t = curves["direct"]["t"]
     lines = figures.draw_bands(axes, t, [rule[curve] for rule in curves.values()])
     labels = [_LABELS[name] for name in curves]
-    axes.set(xlabel="time step $t$", ylabel=label, xlim=(0, t[-1]))
+    axes.set(xlabel=figures.TIME_LABEL, ylabel=label, xlim=(0, t[-1]))
     if curve == "gap":
         final = np.min([rule[curve][0, -1] for rule in curves.values()])
         lines += axes.plot(t, np.nan_to_num(final, posinf=1e-3) * t[-1] / t / 2, color="0.5", linewidth=1)

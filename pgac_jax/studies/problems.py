@@ -13,7 +13,7 @@ from ..simulation.family import Gaussian, Perturbed, PlantFamily
 from ..simulation.plants import LinearPlant
 from ..simulation.protocol import Protocol
 from ..solvers.interface import solve_riccati
-from .values import Table
+from .values import Table, distinct
 
 _KEYS = ("name", "A", "B", "noise_std", "random", "perturbation", "label", "Q", "R", "protocol")
 _PROTOCOL = ("amplitude", "gain", "start", "reset")
@@ -28,16 +28,39 @@ class Problem(NamedTuple):
     R: np.ndarray
     protocol: Protocol | None
     identity: dict[str, Any]
+    sweep: tuple[str, float] | None = None  # in a sweep of numbers, the label of the whole sweep and this noise_std
 
 
 def read_problems(top: Table) -> list[Problem]:
     several = isinstance(top.content.get("plant"), list)
-    problems = []
+    tables = []
     for table in top.tables("plant", _KEYS) if several else [top.table("plant", _KEYS)]:
         names = table.content.get("name")
-        for each in [table.replaced(name=name) for name in names] if isinstance(names, list) and names else [table]:
-            problems.append(_problem(each, top, f"plant {len(problems) + 1}"))
-    return problems
+        tables += [table.replaced(name=name) for name in names] if isinstance(names, list) and names else [table]
+    sweeps = [_noise_sweep(table, top, f"plant {number}") for number, table in enumerate(tables, 1)]
+    problems = []
+    for sweep, label in zip(sweeps, distinct([sweep[0][1].label for sweep in sweeps]), strict=True):
+        is_axis = all(isinstance(noise, float) for noise, _ in sweep)
+        for noise, problem in sweep:
+            shown = label if noise is None else f"{label} noise_std={_spelt(noise)}"
+            problems.append(problem._replace(label=shown, sweep=(label, noise) if is_axis else None))
+    labels = distinct([problem.label for problem in problems])
+    return [problem._replace(label=label) for problem, label in zip(problems, labels, strict=True)]
+
+
+def _noise_sweep(table: Table, top: Table, unnamed: str) -> list[tuple[Any, Problem]]:
+    """A problem for each noise_std, with that value if it is swept."""
+    with blamed(f"{table.where}:"):
+        values, swept = table.sweep("noise_std", False, ()) if "noise_std" in table else ([], False)
+    if not swept:
+        return [(None, _problem(table, top, unnamed))]
+    tables = [table.replaced(noise_std=value) for value in values]
+    problems = [_problem(each, top, unnamed) for each in tables]
+    return [(each.numbers("noise_std"), problem) for each, problem in zip(tables, problems, strict=True)]
+
+
+def _spelt(noise: float | list[float]) -> str:
+    return f"[{', '.join(map(_spelt, noise))}]" if isinstance(noise, list) else f"{noise:.12g}"
 
 
 def _problem(table: Table, top: Table, unnamed: str) -> Problem:
@@ -61,19 +84,28 @@ def _problem(table: Table, top: Table, unnamed: str) -> Problem:
 
 def _base(table: Table) -> tuple[LinearPlant, dict[str, Any], str | None]:
     """A plant of the right sizes, and any weights and label that come with it."""
-    noise_std = table.numbers("noise_std", 1.0)
     if ("name" in table) + ("A" in table or "B" in table) + ("random" in table) > 1:
         raise ValueError("give either name, or A and B, or random")
     if "name" in table:
-        plant, Q, R = named_plant(name := table.choice("name", PLANT_NAMES), noise_std)
-        return plant, {"Q": Q, "R": R}, name
+        plant, Q, R = named_plant(name := table.choice("name", PLANT_NAMES))
+        return _plant(plant.A, plant.B, table), {"Q": Q, "R": R}, name
     if "random" in table:
         random = table.table("random", ("states", "inputs", "radius"))
         n, m = random.integer("states", 1), random.integer("inputs", 1)
         if max(n, m) > _MOST_STATES:
             raise ValueError(f"a random plant may have {_MOST_STATES:,} states and inputs at most")
-        return LinearPlant(np.zeros((n, n)), np.zeros((n, m)), noise_std), {"Q": 1.0, "R": 1.0}, f"random {n}x{m}"
-    return LinearPlant(table.numbers("A"), table.numbers("B"), noise_std), {}, None
+        return _plant(np.zeros((n, n)), np.zeros((n, m)), table), {"Q": 1.0, "R": 1.0}, f"random {n}x{m}"
+    return _plant(table.numbers("A"), table.numbers("B"), table), {}, None
+
+
+def _plant(A: Any, B: Any, table: Table) -> LinearPlant:
+    noise_std, n = table.numbers("noise_std", 1.0), LinearPlant(A, B).sizes[0]
+    if np.ndim(noise_std) == 1 and len(noise_std) != n:
+        raise ValueError(
+            f"noise_std must be a number or one per state, {n}, but has {len(noise_std)} entries; "
+            "to try several values, write noise_std = { sweep = [...] }"
+        )
+    return LinearPlant(A, B, noise_std)
 
 
 def _family(table: Table, base: LinearPlant) -> tuple[LinearPlant | PlantFamily, dict[str, Any]]:

@@ -1,6 +1,5 @@
 """Study files: a comparison of controllers on one plant or several, in TOML."""
 
-import collections
 import dataclasses
 import tomllib
 import warnings
@@ -17,7 +16,7 @@ from ..simulation.plants import LinearPlant
 from .controllers import MOST_VARIANTS, SETTINGS, Variant, read_settings, read_variants
 from .decoding import decode
 from .problems import Problem, read_problems
-from .values import Table
+from .values import Table, distinct
 
 FORMAT = 1
 _TABLES = ("plant", "cost", "protocol", "prior", "controller")
@@ -52,7 +51,6 @@ def read_study(path: PathLike) -> StudyFile:
 
 def study_of(top: Table) -> StudyFile:
     problems = read_problems(top)
-    problems = [p._replace(label=new) for p, new in zip(problems, _distinct([p.label for p in problems]), strict=True)]
     trials = top.integer("trials", 1, 2000)
     run: dict[str, Any] = {
         "steps": top.integer("steps", 1, 980),
@@ -71,7 +69,7 @@ def study_of(top: Table) -> StudyFile:
                         problem.plant, variant.controller, run["steps"], run["offline_steps"], None, problem.protocol
                     )
                     new.append(variant)
-        for variant, name in zip(new, _distinct([variant.name for variant in new]), strict=True):
+        for variant, name in zip(new, distinct([variant.name for variant in new]), strict=True):
             variants.append(variant._replace(name=name, chunks=str(len(variants) + 1)))
     identity = {
         "precision": np.dtype(inputs.float_dtype()).name,
@@ -87,7 +85,7 @@ def read_problem(path: PathLike) -> tuple[LinearPlant, np.ndarray, np.ndarray]:
     with blamed(f"{path}:"):
         problem, *others = read_problems(load(Path(path))[0])
         if others or problem.nominal is None:
-            raise ValueError("this needs a single plant, with a name or with A and B")
+            raise ValueError("this needs a single plant, with a name or with A and B, and no sweep")
         return problem.nominal, problem.Q, problem.R
 
 
@@ -108,9 +106,3 @@ def load(path: Path) -> tuple[Table, str | None]:
     if content.get("format", FORMAT) != FORMAT:
         raise ValueError(f"format is {content['format']!r}, and this release reads {FORMAT}; upgrade pgac_jax")
     return Table(content, "", _KEYS), doubt
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """Namesakes get their number."""
-    counts = collections.Counter(names)
-    return [f"{name} #{number}" if counts[name] > 1 else name for number, name in enumerate(names, 1)]

@@ -1,5 +1,6 @@
 """Typed access to the tables of a study file, with errors that name the key."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -77,7 +78,7 @@ class Table:
         value = self.content[key]
         if isinstance(value, dict) and "sweep" in Table(value, key, ("sweep", *keys)):
             value = Table(value, key, ("sweep",)).content["sweep"]
-        elif not isinstance(value, list) or key in ("probing", "Q", "R"):
+        elif not isinstance(value, list) or key in ("probing", "Q", "R", "noise_std"):
             return [value], False
         elif not plain_list:
             raise ValueError(f"{key} cannot be a list; to try several values, write {key} = {{ sweep = [...] }}")
@@ -90,9 +91,17 @@ class Table:
             if default is ...:
                 raise ValueError(f"{key} is missing; give {expected}")
             return default
+        if isinstance(self.content[key], dict) and "sweep" in self.content[key]:
+            raise ValueError(f"{key} cannot be swept here; a plant's noise_std and a controller's settings can")
         if not is_valid(self.content[key]):
             raise ValueError(f"{key} must be {expected}, but is {_shown(self.content[key])}")
         return self.content[key]
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Namesakes get their number."""
+    counts = collections.Counter(names)
+    return [f"{name} #{number}" if counts[name] > 1 else name for number, name in enumerate(names, 1)]
 
 
 def _is_number(value: Any) -> bool:

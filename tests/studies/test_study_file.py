@@ -1,9 +1,13 @@
 import locale
 import warnings
 
+import numpy as np
 import pytest
 
+import pgac_jax as pg
+from pgac_jax.engine.compare import compare
 from pgac_jax.studies.study_file import read_study
+from pgac_jax.studies.summary import summary_table
 from tests.helpers import ROOT
 
 TEXT = """
@@ -34,6 +38,42 @@ def test_sweeps_multiply_and_a_list_of_probing_is_no_sweep(tmp_path):
     assert variants[1].name == "Grüße step=0.01 regularization={ inverse_sqrt = 0.1 }"
     assert variants[1].controller.regularization(3) == 0.05
     assert variants[0].controller.probing.tolist() == [0.5] and variants[0].controller.safeguard
+
+
+def test_a_sweep_of_the_noise_gives_a_plant_for_each_value(tmp_path):
+    plants = """
+    [[plant]]
+    name = ["uav", "laplacian"]
+    noise_std = { sweep = [0.1, 1] }
+    [[plant]]
+    name = "laplacian"
+    noise_std = { sweep = [[1, 2, 3]] }
+    [[plant]]
+    name = "chained_integrator"
+    noise_std = [1, 2]
+    """
+    problems = read(tmp_path, plants).problems
+    assert [(problem.label, problem.plant.noise_std.tolist()) for problem in problems] == [
+        ("uav noise_std=0.1", 0.1),
+        ("uav noise_std=1", 1),
+        ("laplacian #2 noise_std=0.1", 0.1),
+        ("laplacian #2 noise_std=1", 1),
+        ("laplacian #3 noise_std=[1, 2, 3]", [1, 2, 3]),
+        ("chained_integrator", [1, 2]),
+    ]
+
+
+@pytest.mark.slow
+def test_a_sweep_of_the_noise_gives_the_table_of_compare_and_a_default_step_is_written(tmp_path):
+    text = (ROOT / "tests/release/format_1/study.toml").read_text().partition("[[controller]]")[0]
+    text = text.replace("[plant]", "[plant]\nnoise_std = { sweep = [0.1, 1] }") + '[[controller]]\nrule = "natural"'
+    spec = read(tmp_path, text)
+    rows = pg.run_study(tmp_path / "study.toml", tmp_path / "out")
+    assert [row["step"] for row in rows] == ["0.2", "0.2"] and (tmp_path / "out/sweep.png").exists()
+    assert not {"engine", "conditions"} & set(np.load(tmp_path / "out/trials/1.npz"))
+    plants = {problem.label: problem.plant for problem in spec.problems}
+    found = compare(plants, {"natural": spec.variants[0].controller}, trials=20, steps=50, seed=3)
+    assert str(found) == summary_table(rows)
 
 
 @pytest.mark.filterwarnings("ignore::UnicodeWarning")
@@ -94,6 +134,11 @@ def test_the_examples_read(path):
         ("trials = 10", "format = 2", "upgrade"),
         ("trials = 10", "trials = ", "not valid TOML.*line 2"),
         ("R = 0.1", "", r"\[cost\]: R is missing"),
+        ("[cost]", "noise_std = [1, 2, 3]\n[cost]", r"one per state, 2, .* noise_std = \{ sweep"),
+        ("[cost]", "noise_std = { sweep = [] }\n[cost]", "sweep of noise_std"),
+        ("[cost]", "noise_std = { swep = [1] }\n[cost]", "did you mean 'sweep'"),
+        ("[cost]", "noise_std = { sweep = [1, -1] }\n[cost]", "noise_std must be finite and not negative"),
+        ("R = 0.1", "R = { sweep = [1, 2] }", "R cannot be swept here"),
         ("R = 0.1", "R = -1", "R must be positive semidefinite"),
         ("[1.0, 2.0]", "[1, 2, 3]", "Q must be a number, 2 diagonal entries"),
         ("0.02]", "-0.02]", "step must be finite and not negative"),
