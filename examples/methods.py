@@ -1,4 +1,7 @@
-"""Methods of one's own, for any study: `pgac league --rule stabl=examples/methods.py:stabl`."""
+"""Methods of one's own. Run this file to compare them, or add one to any study:
+
+pgac league --rule stabl=examples/methods.py:stabl
+"""
 
 from typing import Any, ClassVar
 
@@ -36,3 +39,14 @@ class Averaged(pg.Episodic):
         n, m = estimate.B.shape
         deviations = jax.random.normal(estimate.key, (4, n, m + n))
         return jnp.nanmean(jax.lax.map(lambda each: estimate.solve(*estimate.plausible(each)).K, deviations), 0)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    plant, Q, R = pg.named_plant("chained_integrator")
+    controllers = {method.__name__: method(Q, R) for method in (fading_noise, stabl, tsac)}
+    controllers["averaged"] = pg.AdaptiveLQR(Q, R, Averaged())
+    found = pg.compare(plant, controllers, trials=200, steps=300)
+    print(found)
+    found.plot().savefig("methods.png")
+    print("\nWrote methods.png")
