@@ -1,13 +1,26 @@
 """Many trials of one controller, as fast as the machine allows."""
 
+import contextlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
 from ..control.protocol import Controller
 from ..display.progress import progress_bar
 from ..linalg.inputs import Numbers
 from ..simulation.family import PlantFamily
 from ..simulation.plants import Plant
 from ..simulation.protocol import Protocol
+from .cluster.dispatch import hand_out
+from .cluster.job import Job
+from .cluster.pool import Pool
 from .experiment import Experiment
+from .runner import Arrays
 from .study import Study
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def monte_carlo(
@@ -23,6 +36,7 @@ def monte_carlo(
     record_every: int | None = None,
     progress: bool = True,
     engine: str | None = None,
+    client: "Client | None" = None,
 ) -> Study:
     """Run independent trials on every core or device. Trial i is `simulate` with `fold_in(key(seed), i)`.
 
@@ -32,6 +46,7 @@ def monte_carlo(
         record_every: adds curves of the gap, the running cost and the regret, at every k-th step and the last.
         progress: whether a run of more than two seconds shows its progress on standard error.
         engine: "native", "tiles" or "vmap". The default is PGAC_ENGINE, or else the fastest that can run the study.
+        client: a `dask.distributed.Client`, whose workers then run the trials.
 
     Returns:
         A `Study`: NumPy arrays with one row per trial.
@@ -40,7 +55,28 @@ def monte_carlo(
     >>> print(study.ends_stable.mean())
     1.0
     """
-    experiment = Experiment(plant, controller, trials, steps, offline_steps, seed, gain, record_every, protocol, engine)
+    arguments = (plant, controller, trials, steps, offline_steps, seed, gain, record_every, protocol)
+    experiment = Experiment(*arguments, engine)
+    if client is not None:
+        pool, job = Pool(client), Job.travelling([arguments], [experiment], engine)
+        with progress_bar("monte_carlo", experiment.trials, progress) as advance:
+            arrays, workers_engine = _gather(pool, job, experiment.trials, advance)
+        return experiment.study(arrays)
     experiment.workers  # noqa: B018 - compile before the bar starts its clock
     with progress_bar("monte_carlo", experiment.trials, progress) as advance:
         return experiment.study(experiment.run(0, experiment.trials, advance))
+
+
+def _gather(pool: Pool, job: Job, trials: int, advance: Callable[[int], None]) -> tuple[Arrays, str]:
+    """All trials from the workers, and the engine that ran them. Workers of several kinds give "native+vmap"."""
+    arrays: Arrays = {}
+    engines = set()
+    with contextlib.closing(hand_out(pool, job, [[(0, trials)]])) as finished:
+        for chunk, reply in finished:
+            for name, part in reply.arrays.items():
+                if name not in arrays:
+                    arrays[name] = np.empty((trials, *part.shape[1:]), part.dtype)
+                arrays[name][chunk.start : chunk.stop] = part
+            engines.add(reply.engine)
+            advance(chunk.stop - chunk.start)
+    return arrays, "+".join(sorted(filter(None, engines)))

@@ -1,14 +1,19 @@
 """The league: the study that ships with the package."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..atomic import PathLike
-from ..engine.cluster.launchers import current_group
+from ..engine.cluster.launchers import current_team
 from .own import Method
-from .runner import run_in_group
+from .runner import run_on
 from .study_file import StudyFile, load, study_of
 from .summary import Row
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 FILE = Path(__file__).with_name("league.toml")
 
@@ -21,11 +26,12 @@ def run_league(
     trials: int = 500,
     steps: int = 500,
     progress: bool = True,
+    client: "Client | None" = None,
 ) -> list[Row]:
     """Run every method on every named plant into the folder `out`, and return the rows of `summary.csv`.
 
     Args:
-        out, rules, progress: as in `run_study`. In a folder that holds the league, only new methods run.
+        out, rules, progress, client: as in `run_study`. In a folder that holds the league, only new methods run.
         plants: some of `PLANT_NAMES`; by default all.
         trials, steps: of each method on each plant.
 
@@ -33,8 +39,8 @@ def run_league(
 
     >>> rows = pg.run_league("league", plants=["uav"], rules={"halved": pg.Thompson(0.5)})  # doctest: +SKIP
     """
-    with current_group() as group:
-        return run_in_group(group, read_league(plants, trials, steps), out, rules, progress)
+    with current_team() if client is None else contextlib.nullcontext(client) as cluster:
+        return run_on(cluster, read_league(plants, trials, steps), out, rules, progress)
 
 
 def read_league(plants: Sequence[str] | None, trials: int, steps: int) -> StudyFile:

@@ -1,30 +1,45 @@
 """Running a study file into a folder, in chunks that survive a crash."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING
 
 from ..atomic import PathLike
 from ..display.progress import progress_bar
-from ..engine.cluster.group import Group
-from ..engine.cluster.launchers import current_group
-from ..engine.cluster.shares import dismiss, follow, run_shared
+from ..engine.cluster.chunks import Backlog, Chunk, Gaps, next_rounds
+from ..engine.cluster.dispatch import hand_out
+from ..engine.cluster.job import Job
+from ..engine.cluster.launchers import current_team
+from ..engine.cluster.pool import Pool
+from ..engine.cluster.team import Team
 from ..engine.experiment import Experiment
-from ..version import __version__
+from ..engine.runner import Arrays
 from .folder import StudyFolder, claim
 from .own import Method, take_over_earlier_trials, with_own
 from .results import write_results
 from .study_file import StudyFile, read_study
 from .summary import Row
 
-_CHUNK_SECONDS = 3.0
+if TYPE_CHECKING:
+    from distributed import Client
+
+Finished = Generator[tuple[Chunk, Arrays], None, None]
+
 _AHEAD = 2  # controllers whose programs compile while an earlier one runs
 
 
 def run_study(
-    study: PathLike, out: PathLike, *, rules: Mapping[str, Method] | None = None, progress: bool = True
+    study: PathLike,
+    out: PathLike,
+    *,
+    rules: Mapping[str, Method] | None = None,
+    progress: bool = True,
+    client: "Client | None" = None,
 ) -> list[Row]:
     """Run a study file into the folder `out`, or continue it there, and return the rows of `summary.csv`.
 
@@ -36,6 +51,7 @@ def run_study(
         rules: your own methods by name, which join the file's controllers on every plant. Each is a `Rule` or its
             class, a `Controller` class with the fields Q and R, or a function from Q and R to either.
         progress: whether a long run shows its progress on standard error.
+        client: a `dask.distributed.Client`, whose workers then run the trials. They need not see the folder.
 
     >>> import pathlib, tempfile
     >>> import pgac_jax as pg
@@ -46,68 +62,75 @@ def run_study(
     >>> rows[0]["name"], rows[0]["trials"]
     ('default', 8)
     """
-    with current_group() as group:
-        return run_in_group(group, read_study(study), out, rules, progress)
+    with current_team() if client is None else contextlib.nullcontext(client) as cluster:
+        return run_on(cluster, read_study(study), out, rules, progress)
 
 
-def run_in_group(
-    group: Group, spec: StudyFile, out: PathLike, rules: Mapping[str, Method] | None, progress: bool = True
+def run_on(
+    cluster: "Client | Team | None",
+    spec: StudyFile,
+    out: PathLike,
+    rules: Mapping[str, Method] | None,
+    progress: bool = True,
 ) -> list[Row]:
+    """On a client's workers, on a team's processes, or with None in this process alone."""
     rules = {} if rules is None else rules
     spec = dataclasses.replace(spec, variants=with_own(spec, rules))
     sizes = (spec.trials, spec.steps, spec.offline_steps, spec.seed)
-    experiments = [
-        Experiment(v.problem.plant, v.controller, *sizes, None, spec.record_every, v.problem.protocol)
-        for v in spec.variants
+    arguments = [
+        (v.problem.plant, v.controller, *sizes, None, spec.record_every, v.problem.protocol) for v in spec.variants
     ]
-    _require_agreement(group, spec)
-    if group.index:
-        return follow(group, experiments)
+    experiments = [Experiment(*each) for each in arguments]
+    if cluster is None:
+        run = partial(_run_here, experiments)
+    elif isinstance(cluster, Team):
+        digest = _digest(spec, experiments, rules)
+        if cluster.index:
+            return cluster.follow(digest, arguments)
+        run = partial(_run_there, cluster.lead(digest, arguments), Job(digest, experiments))
+    else:
+        run = partial(_run_there, Pool(cluster), Job.travelling(arguments, experiments, None))
     own = {name: [variant.chunks for variant in spec.variants if variant.name == name] for name in rules}
     with claim(out, spec.identity, spec.trials, [variant.name for variant in spec.variants], own) as folder:
         take_over_earlier_trials(folder, spec.variants, experiments)
-        _lead(group, spec, experiments, folder, progress)
+        if any(gaps := [folder.missing(variant.chunks, spec.trials) for variant in spec.variants]):
+            fill_gaps(folder, spec, gaps, run, progress)
         rows = write_results(spec, experiments, folder)
-    dismiss(group, rows)
+    if isinstance(cluster, Team):
+        cluster.dismiss(rows)
     return rows
 
 
-def _require_agreement(group: Group, spec: StudyFile) -> None:
-    facts = [spec.identity, spec.trials, [variant.chunks for variant in spec.variants]]
-    digest = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
-    if group.index:
-        group.send(0, json.dumps([__version__, digest]).encode())
-        return
-    for peer in range(1, group.count):
-        release, theirs = json.loads(group.receive(peer))
-        if release != __version__:
-            raise ValueError(f"process {peer} runs pgac_jax {release} and process 0 {__version__}; install the same")
-        if theirs != digest:
-            raise ValueError(f"processes 0 and {peer} were given different studies; give each the same file and rules")
-
-
-def _lead(group: Group, spec: StudyFile, experiments: list[Experiment], folder: StudyFolder, progress: bool) -> None:
-    missing = [folder.missing(variant.chunks, spec.trials) for variant in spec.variants]
-    pending = [index for index, gaps in enumerate(missing) if gaps]
-    total = sum(stop - start for gaps in missing for start, stop in gaps)
-    with progress_bar("study", total, progress) as advance:
-        for place, index in enumerate(pending):
-            for soon in pending[place : place + 1 + _AHEAD]:
-                experiments[soon].prepare()
-            for start, stop in _chunks(experiments[index], missing[index], group.count, advance):
-                folder.add(spec.variants[index].chunks, start, stop, run_shared(group, experiments, index, start, stop))
-
-
-def _chunks(
-    experiment: Experiment, gaps: list[tuple[int, int]], processes: int, advance: Callable[[int], None]
-) -> Iterator[tuple[int, int]]:
-    """Ranges of whole batches, each sized by how long the one before took."""
-    rounds, width = 1, experiment.width
-    for start, end in gaps:
-        unit = width * experiment.workers * processes
-        while start < end:
-            stop, began = min(end, start - start % width + rounds * unit), time.monotonic()
-            yield start, stop
+def fill_gaps(
+    folder: StudyFolder, spec: StudyFile, gaps: Gaps, run: Callable[[Gaps], Finished], progress: bool
+) -> None:
+    with progress_bar("study", Backlog(gaps).trials, progress) as advance, contextlib.closing(run(gaps)) as finished:
+        for (which, start, stop), arrays in finished:
+            folder.add(spec.variants[which].chunks, start, stop, arrays)
             advance(stop - start)
-            rounds = max(1, min(16 * rounds, int(rounds * _CHUNK_SECONDS / (time.monotonic() - began + 1e-3))))
-            start = stop
+
+
+def _digest(spec: StudyFile, experiments: list[Experiment], rules: Mapping[str, Method]) -> str:
+    """Equal in processes that were given the same study."""
+    runs = zip(spec.variants, experiments, strict=True)
+    own = [experiment.fingerprint for variant, experiment in runs if variant.name in rules]
+    return hashlib.sha256(json.dumps([spec.identity, spec.trials, own]).encode()).hexdigest()
+
+
+def _run_there(pool: Pool, job: Job, gaps: Gaps) -> Finished:
+    with contextlib.closing(hand_out(pool, job, gaps)) as finished:
+        yield from ((chunk, reply.arrays) for chunk, reply in finished)
+
+
+def _run_here(experiments: list[Experiment], gaps: Gaps) -> Finished:
+    backlog = Backlog(gaps)
+    pending = [which for which in range(len(gaps)) if which in backlog]
+    for place, which in enumerate(pending):
+        for soon in pending[place : place + 1 + _AHEAD]:
+            experiments[soon].prepare()
+        experiment, rounds = experiments[which], 1
+        while which in backlog:
+            chunk = backlog.take(which, rounds * experiment.workers, experiment.width)
+            began = time.monotonic()
+            yield chunk, experiment.run(chunk.start, chunk.stop)
+            rounds = next_rounds(rounds, time.monotonic() - began)

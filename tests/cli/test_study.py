@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import pgac_jax as pg
-from tests.helpers import ROOT, command, environment, free_port
+from tests.helpers import ROOT, command, environment, free_port, run_python
 
 FORMAT_1 = ROOT / "tests/release/format_1"
 SMALL = (FORMAT_1 / "study.toml").read_text()
@@ -79,7 +79,7 @@ def test_a_full_disk_and_a_damaged_chunk_lose_nothing(tmp_path, monkeypatch):
 
 def test_a_folder_of_format_1_opens_without_running_a_trial(tmp_path, monkeypatch):
     shutil.copytree(FORMAT_1 / "folder", tmp_path / "out")
-    monkeypatch.delattr("pgac_jax.studies.runner.run_shared")
+    monkeypatch.delattr("pgac_jax.studies.runner.fill_gaps")
     run(tmp_path / "out")
     new, old = ((folder / "summary.csv").read_text().splitlines() for folder in (tmp_path / "out", FORMAT_1 / "folder"))
     assert all(line.startswith(f"{before},") for line, before in zip(new, old, strict=True))
@@ -94,14 +94,14 @@ def long_summary(tmp_path_factory):
 
 @pytest.fixture
 def start(cache, tmp_path):
-    started = []
+    started, own = [], environment(cache) | {"PGAC_CONFIG_DIR": str(tmp_path / "configuration")}
     (tmp_path / "study.toml").write_text(LONG)
 
     def start(*flags, program=None, **variables):
         arguments = command("study", "study.toml", "--out", "out", *flags)
         arguments = [sys.executable, "-c", program, *map(str, flags)] if program else arguments
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen(arguments, env=environment(cache) | variables, cwd=tmp_path, **pipes))
+        started.append(subprocess.Popen(arguments, env=own | variables, cwd=tmp_path, **pipes))
         return started[-1]
 
     # A shell's background job ignores SIGINT, and its children would inherit that.
@@ -142,14 +142,17 @@ def test_two_processes_share_a_study_and_survive_the_death_of_one(start, tmp_pat
 
     leader, follower = start_both()
     wait_for_a_new_chunk(tmp_path, leader)
-    follower.kill()
-    assert "another process of this study has stopped" in only_line(leader) and leader.returncode == 1
-
-    leader, follower = start_both()
-    wait_for_a_new_chunk(tmp_path, leader)
     leader.terminate()
     assert only_line(leader).startswith("terminated: finished chunks are saved") and leader.returncode == 143
     assert "has stopped (process 0)" in only_line(follower) and follower.returncode == 1
+
+    leader, follower = start_both()
+    wait_for_a_new_chunk(tmp_path, leader)
+    follower.kill()
+    assert "lost process 1; the run goes on" in leader.communicate()[1] and leader.returncode == 0
+    assert (tmp_path / "out/summary.csv").read_bytes() == long_summary
+    for file in (tmp_path / "out/summary.csv", *tmp_path.glob("out/chunks/*/0-*.npz")):
+        file.unlink()
 
     slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
     flags = ("--detect-cluster", "--coordinator", f"127.0.0.1:{free_port()}")
@@ -173,6 +176,15 @@ def test_the_wait_for_a_missing_process_says_so_and_heeds_ctrl_c(start, tmp_path
     process.send_signal(signal.SIGINT)
     assert only_line(process).startswith("interrupted") and process.returncode == 130
     assert not (tmp_path / "out").exists()
+
+
+def test_a_run_on_one_machine_loads_no_dask_and_opens_no_socket(tmp_path, monkeypatch):
+    for name in ("dask", "distributed", "cloudpickle", "cryptography"):
+        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delattr("socket.socket")
+    assert run(tmp_path / "out")
+    code = "import sys, pgac_jax.cli.main; print({'dask', 'distributed', 'cryptography'} & set(sys.modules))"
+    assert run_python(code).stdout == "set()\n"
 
 
 FROM_PYTHON = """

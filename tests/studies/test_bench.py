@@ -154,7 +154,7 @@ def test_an_own_controller_joins_a_folder_which_notices_a_change_in_its_code(tmp
     with pytest.warns(UserWarning, match="mine: its code"):
         changed = run(tmp_path / "out", rules=own(tmp_path, OWN.replace("-1.0", "-0.5")))
     assert changed[2]["regret"] > rows[2]["regret"] > 0
-    monkeypatch.delattr("pgac_jax.studies.runner.run_shared")
+    monkeypatch.delattr("pgac_jax.studies.runner.fill_gaps")
     assert run(tmp_path / "out", rules=own(tmp_path, "# a comment\n" + OWN.replace("-1.0", "-0.5"))) == changed
     assert run(tmp_path / "out") == before and not (tmp_path / "out/trials/3.npz").exists()
 

@@ -4,18 +4,22 @@ import json
 import os
 import socket
 import subprocess
+from collections.abc import Sequence
 
 import jax
-
-from .group import Group
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 _LISTING_SECONDS = 20  # a driver that is not kept loaded takes seconds to start
 
 
-def divide_gpus(group: Group) -> None:
-    """Every process calls this, before any JAX operation. A user's own choice of devices stands."""
-    rank, rivals = _place(group)
+def gpu_view() -> str:
+    """Equal in processes that see the same GPUs."""
+    return json.dumps([socket.gethostname(), *map(os.environ.get, _VISIBLE)])
+
+
+def divide_gpus(views: Sequence[str], index: int) -> None:
+    """Given every process's view, before any JAX operation. A user's own choice of devices stands."""
+    rank, rivals = views[:index].count(views[index]), views.count(views[index])
     if chosen := os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         _show_only(chosen)
     elif rivals > 1:
@@ -23,18 +27,6 @@ def divide_gpus(group: Group) -> None:
         _show_only(",".join(map(str, range(rank % gpus, gpus, rivals))))
         if gpus < rivals:
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-
-
-def _place(group: Group) -> tuple[int, int]:
-    """This process's rank among those that see the same GPUs, and how many those are."""
-    mine = json.dumps([socket.gethostname(), *map(os.environ.get, _VISIBLE)])
-    if group.index:
-        group.send(0, mine.encode())
-        views = json.loads(group.receive(0))
-    else:
-        views = [mine, *(group.receive(peer).decode() for peer in range(1, group.count))]
-        group.broadcast(json.dumps(views).encode())
-    return views[: group.index].count(mine), views.count(mine)
 
 
 def _count_gpus() -> int:

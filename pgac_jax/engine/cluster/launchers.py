@@ -1,7 +1,7 @@
 """What JAX knows of a cluster.
 
 Its public way to ask, `jax.distributed.initialize`, also starts a service that takes over SIGTERM and aborts the
-process on any failure. So this file, and no other, reaches into `jax._src`, and only when it is used.
+process on any failure. So this file reaches into `jax._src`, and only when it is used.
 """
 
 import contextlib
@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import jax
 
-from .group import Group
-from .meeting import Address, Patience, admit, call, listen
+from .meeting import Address, Patience
+from .team import Team
 
 # Processes that JAX watches over are alive, and may have other work to finish first.
 _ARRIVAL_SECONDS = 1800
@@ -28,23 +28,21 @@ def detect(
 
 
 @contextlib.contextmanager
-def current_group() -> Iterator[Group]:
-    """The processes that `jax.distributed.initialize` has joined, or else this one alone."""
-    if not jax.distributed.is_initialized():
-        yield Group()
+def current_team() -> Iterator[Team | None]:
+    """The processes that `jax.distributed.initialize` has joined, if there are several."""
+    if not jax.distributed.is_initialized() or jax.process_count() == 1:  # this starts JAX's backend in all together
+        yield None
         return
     from jax._src.distributed import global_state as state
 
     assert state.client is not None and state.coordinator_address is not None
-    host, key = Address.parse(state.coordinator_address).host, f"pgac_jax/port/{next(_meetings)}"
-    jax.local_devices()  # JAX's backend starts in all processes together, so none may fail before that
-    with Group(state.process_id, state.num_processes) as group:
-        if group.index:
-            port = int(state.client.blocking_key_value_get(key, 1000 * _ARRIVAL_SECONDS))
-            call(group, Address(host, port), Patience(_ARRIVAL_SECONDS))
+    host, entry = Address.parse(state.coordinator_address).host, f"pgac_jax/port/{next(_meetings)}"
+    with Team(state.process_id, state.num_processes) as team:
+        # JAX's store is open to anyone, so it carries the port and never the key.
+        if team.index:
+            port = int(state.client.blocking_key_value_get(entry, 1000 * _ARRIVAL_SECONDS))
         else:
-            with listen(Address(host, 0)) as server:
-                port = server.getsockname()[1]
-                state.client.key_value_set(key, str(port))
-                admit(group, server, Address(host, port), Patience(_ARRIVAL_SECONDS))
-        yield group
+            port = team.open(Address(host, 0))
+            state.client.key_value_set(entry, str(port))
+        team.meet(Address(host, port), Patience(_ARRIVAL_SECONDS, silent=True))
+        yield team

@@ -1,23 +1,18 @@
-"""How the processes of a study find each other: process 0 listens, and the others call until it answers."""
+"""Addresses, and waiting for one to answer."""
 
-import errno
+import contextlib
 import ipaddress
-import os
 import socket
-import struct
+import sys
 import time
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
-from .group import POLL_SECONDS, Group
-from .link import read_exactly
+from ...display.text import printable
 
-FORMAT = 1  # of everything that the processes send
-_NAME = b"pgac_jax"
-_GREETING = struct.Struct(f"!{len(_NAME)}sIQQ")  # the name, the format, the sender's index and its count of processes
-_QUIET_SECONDS = 3.0  # processes that are started together meet sooner
-# A caller greets at once. Process 0 may first have to turn away a few strangers, such as a port scanner.
-_CALLER_SECONDS, _ANSWER_SECONDS = 3.0, 10.0
+POLL_SECONDS = 0.2  # Windows delivers Ctrl-C only between waits
+QUIET_SECONDS = 3.0  # processes that are started together meet sooner
+ANSWER_SECONDS = 10.0  # for a greeting, from a scheduler that hundreds may be calling
+SILENCE_SECONDS = 30.0  # a host that loses power or its network closes nothing, and a busy one answers sooner
 
 
 class Address(NamedTuple):
@@ -25,11 +20,18 @@ class Address(NamedTuple):
     port: int
 
     @classmethod
-    def parse(cls, text: str) -> Self:
+    def parse(cls, text: str, flag: str = "--coordinator") -> Self:
         host, _, port = text.rpartition(":")
         if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-            raise ValueError(f"--coordinator must be HOST:PORT, such as 127.0.0.1:7700, but got {text!r}")
+            raise ValueError(f"{flag} must be HOST:PORT, such as 127.0.0.1:7700, but got {text!r}")
         return cls(host.strip("[]"), int(port))
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
@@ -38,102 +40,30 @@ class Address(NamedTuple):
 class Patience:
     """A wait of limited length, which says once what it is for."""
 
-    def __init__(self, seconds: float, tell: Callable[[str], None] | None = None, advice: str = "") -> None:
-        self._seconds, self._tell, self._advice, self._began = seconds, tell, advice, time.monotonic()
+    def __init__(self, seconds: float, advice: str = "", silent: bool = False) -> None:
+        self._seconds, self._advice, self._told, self._began = seconds, advice, silent, time.monotonic()
 
-    def wait_for(self, what: str) -> None:
+    def wait_for(self, what: str, more_advice: str = "") -> None:
         waited = time.monotonic() - self._began
         if waited >= self._seconds:
-            raise TimeoutError(f"gave up after {self._seconds:g} s of waiting for {what}{self._advice}")
-        if waited >= _QUIET_SECONDS and self._tell is not None:
-            self._tell(f"waiting up to {self._seconds:g} s for {what}")
-            self._tell = None
+            raise TimeoutError(f"gave up after {self._seconds:g} s of waiting for {what}{self._advice}{more_advice}")
+        if waited >= QUIET_SECONDS and not self._told:
+            tell(f"waiting up to {self._seconds:g} s for {what}")
+            self._told = True
 
 
-def meet(group: Group, address: Address, patience: Patience) -> None:
-    if group.index:
-        call(group, address, patience)
-    elif group.count > 1:
-        with listen(address) as server:
-            admit(group, server, address, patience)
-
-
-def listen(address: Address) -> socket.socket:
-    """On every interface unless the address is a loopback one: a host's own name may mean loopback to it alone."""
-    if _is_loopback(address.host):
-        host, both, six = address.host, False, ":" in address.host
-    else:
-        host, both = "", socket.has_dualstack_ipv6()
-        six = both
-    try:
-        family = socket.AF_INET6 if six else socket.AF_INET
-        return socket.create_server((host, address.port), family=family, backlog=socket.SOMAXCONN, dualstack_ipv6=both)
-    except OSError as error:
-        why = "the port is in use" if error.errno == errno.EADDRINUSE else os.strerror(error.errno or errno.EINVAL)
-        raise OSError(f"cannot listen at {address}: {why}; give every process another --coordinator") from None
-
-
-def admit(group: Group, server: socket.socket, address: Address, patience: Patience) -> None:
-    absent = set(range(1, group.count))
-    server.settimeout(POLL_SECONDS)
-    while absent:
-        group.check()
-        patience.wait_for(f"{_listed(sorted(absent))} to join at {address}")
-        try:
-            connection, _ = server.accept()
-        except (TimeoutError, ConnectionError):
-            continue
-        if (index := _greet(group, connection, _CALLER_SECONDS)) is None:
-            continue
-        if index not in absent:
-            group.add(group.count, connection)  # under a spare number, so that it learns the reason too
-            raise ValueError(f"two processes have --process-index {index}; give each its own")
-        absent.remove(index)
-        group.add(index, connection)
-
-
-def call(group: Group, address: Address, patience: Patience) -> None:
+def reach(address: Address, whom: str, patience: Patience) -> socket.socket:
+    """Call until something listens there."""
     while True:
         try:
-            connection = socket.create_connection(address, _CALLER_SECONDS)
-            break
+            return socket.create_connection(address, QUIET_SECONDS)
         except OSError as error:
-            patience.wait_for(f"process 0 at {address} ({error.strerror or 'no answer'})")
+            patience.wait_for(f"{whom} at {address} ({error.strerror or 'no answer'})")
             time.sleep(POLL_SECONDS)
-    if _greet(group, connection, _ANSWER_SECONDS) != 0:
-        raise ConnectionError(
-            f"the port of {address} is in use, but not by process 0 of a study; "
-            "give every process another --coordinator"
-        )
-    group.add(0, connection)
 
 
-def _greet(group: Group, connection: socket.socket, seconds: float) -> int | None:
-    """The other side's index, or None for a stranger. Unless it belongs to the group, the connection is closed."""
-    try:
-        connection.settimeout(seconds)
-        connection.sendall(_GREETING.pack(_NAME, FORMAT, group.index, group.count))
-        name, version, index, count = _GREETING.unpack(read_exactly(connection, _GREETING.size))
-    except OSError:
-        connection.close()
-        return None
-    if (name, version, count) == (_NAME, FORMAT, group.count):
-        return index
-    connection.close()
-    if name != _NAME:
-        return None
-    if version != FORMAT:
-        raise ValueError(f"process {index} runs another release of pgac_jax; install the same on every host")
-    raise ValueError(f"process {index} has --processes {count} and this one {group.count}; give each the same")
-
-
-def _listed(indices: list[int], most: int = 8) -> str:
-    more = f" and {len(indices) - most} more" if len(indices) > most else ""
-    return f"process{'es' * (len(indices) > 1)} {', '.join(map(str, indices[:most]))}{more}"
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+def tell(line: str) -> None:
+    """On standard error, below any progress bar. Not a warning, which a user's filter could turn into an error."""
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # the stream may be absent or closed
+        sys.stderr.write("\n" * sys.stderr.isatty() + f"{printable(line)}\n")
+        sys.stderr.flush()
