@@ -20,7 +20,7 @@ from ..simulation.plants import Plant
 from ..simulation.protocol import Protocol
 from .conditions import conditions_of
 from .identity import fingerprint
-from .layout import choose_plan, requested_engine, result_bytes, trial_bytes
+from .layout import Batching, choose_plan, requested_engine, result_bytes, share_of, trial_bytes
 from .runner import Arrays, Runner
 from .study import Study
 from .tally import Records
@@ -44,6 +44,7 @@ class Experiment:
         record_every: int | None,
         protocol: Protocol | None = None,
         engine: str | None = None,
+        share: int | None = None,
     ) -> None:
         if not inputs.is_concrete(plant, controller, gain, protocol):
             raise TypeError("monte_carlo cannot run under jit, vmap or grad; use jax.vmap over simulate there")
@@ -55,9 +56,9 @@ class Experiment:
         if record_every is not None:
             every = min(inputs.whole_number("record_every", record_every, 1), self.steps)
             self.records = Records(-(-self.steps // every) + 1, every)
-        self._requested, self._devices = requested_engine(engine), local_devices()
-        sizes = self.trials, self.steps, self.offline_steps, self.records
-        self.plan = choose_plan(self.setup, self._requested, self._devices, *sizes)
+        self._devices = local_devices()
+        self.batching = Batching(requested_engine(engine), share or share_of(self.trials, len(self._devices)))
+        self.plan = choose_plan(self.setup, self.batching, self._devices, self.steps, self.offline_steps, self.records)
         self._require_memory()
         inputs.whole_number("trials", trials, 1, MOST_TRIALS)
         inputs.whole_number("steps", steps, 1, MOST_STEPS)
@@ -75,7 +76,7 @@ class Experiment:
 
     @cached_property
     def _runner(self) -> Runner:
-        return Runner(self.setup, self.seed, self.steps, self.plan, self._devices, self._requested is not None)
+        return Runner(self.setup, self.seed, self.steps, self.plan, self._devices, bool(self.batching.engine))
 
     @property
     def engine(self) -> str:
@@ -105,7 +106,7 @@ class Experiment:
         with jax.disable_jit(False):
             return self._runner.run(start, stop, advance)
 
-    def study(self, arrays: Arrays) -> Study:
+    def study(self, arrays: Arrays, engine: str | None = None) -> Study:
         if "started" in arrays and not arrays["started"].any():
             warnings.warn(
                 f"no trial could start: {start_failure(Status.LOW_EXCITATION, self.plant.dtype)}", stacklevel=3
@@ -113,4 +114,4 @@ class Experiment:
         steps = self.records and np.minimum(np.arange(self.records.columns) * self.records.every, self.steps)
         conditions = conditions_of(self.setup, self.steps, self.offline_steps, self.seed, "regret" in arrays)
         fields: dict[str, Any] = {name: array for name, array in arrays.items() if name != "started"}
-        return Study(**fields, curve_steps=steps, conditions=conditions)
+        return Study(**fields, curve_steps=steps, engine=engine, conditions=conditions)

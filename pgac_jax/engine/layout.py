@@ -33,6 +33,13 @@ class Layout(NamedTuple):
         return self.width == 1
 
 
+class Batching(NamedTuple):
+    """What a layout is chosen from. A study's folder keeps it, so that later trials round as the first ones did."""
+
+    engine: str | None = None  # the one that was asked for
+    share: int | None = None  # the trials of one device
+
+
 class Plan(NamedTuple):
     """What is fixed when a study's programs are compiled."""
 
@@ -50,29 +57,31 @@ def requested_engine(engine: str | None) -> str | None:
     return engine
 
 
+def share_of(trials: int, devices: int) -> int:
+    """The widest batch, a power of two, that leaves no device idle."""
+    share = 1 << (-(-trials // devices) - 1).bit_length()
+    return max(1, share // 2) if share * (devices - 1) >= trials else share
+
+
 def choose_plan(
     setup: Setup,
-    engine: str | None,
+    batching: Batching,
     devices: Sequence[Any],
-    trials: int,
     steps: int,
     offline_steps: int,
     records: Records | None,
 ) -> Plan:
-    """A CPU's own engines have a width that does not depend on `trials`, so a trial's rounding does not either."""
-    size, on_cpu = setup.regressors, devices[0].platform == "cpu"
+    """A CPU's own engines have a width that does not depend on the trials, so a trial's rounding does not either."""
+    (engine, share), size, on_cpu = batching, setup.regressors, devices[0].platform == "cpu"
     if engine == "native" and not on_cpu:
         raise ValueError(f'the native engine runs on a CPU, not on {devices[0]}; use jax.default_device("cpu")')
     if on_cpu and engine != "vmap":
         width = next((width for largest, width in _TILE_WIDTHS if size <= largest), 1)
         return Plan(Layout(engine or ("native" if size <= _NATIVE_UP_TO else "tiles"), width), offline_steps, records)
 
-    share = 1 << (-(-trials // len(devices)) - 1).bit_length()
-    if share * (len(devices) - 1) >= trials:  # a device would idle
-        share //= 2
     brief = _MOST_WORK // ((steps + offline_steps) * size**2)
     room = min(map(device_memory, devices)) // 2 // trial_bytes(setup, offline_steps, records)
-    width = min(max(min(share, brief), _NARROWEST), _WIDEST_ON_CPU if on_cpu else _WIDEST, max(room, 1))
+    width = min(max(min(share or 1, brief), _NARROWEST), _WIDEST_ON_CPU if on_cpu else _WIDEST, max(room, 1))
     engine = engine or ("tiles" if size <= _ACCELERATOR_TILES_UP_TO else "vmap")
     return Plan(Layout(engine, 1 << (width.bit_length() - 1)), offline_steps, records)
 

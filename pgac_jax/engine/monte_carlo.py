@@ -58,13 +58,12 @@ def monte_carlo(
     arguments = (plant, controller, trials, steps, offline_steps, seed, gain, record_every, protocol)
     experiment = Experiment(*arguments, engine)
     if client is not None:
-        pool, job = Pool(client), Job.travelling([arguments], [experiment], engine)
+        pool, job = Pool(client), Job.travelling([arguments], [experiment])
         with progress_bar("monte_carlo", experiment.trials, progress) as advance:
-            arrays, workers_engine = _gather(pool, job, experiment.trials, advance)
-        return experiment.study(arrays)
+            return experiment.study(*_gather(pool, job, experiment.trials, advance))
     experiment.workers  # noqa: B018 - compile before the bar starts its clock
     with progress_bar("monte_carlo", experiment.trials, progress) as advance:
-        return experiment.study(experiment.run(0, experiment.trials, advance))
+        return experiment.study(experiment.run(0, experiment.trials, advance), experiment.engine)
 
 
 def _gather(pool: Pool, job: Job, trials: int, advance: Callable[[int], None]) -> tuple[Arrays, str]:

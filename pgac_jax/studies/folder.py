@@ -2,9 +2,11 @@
 
 import contextlib
 import importlib.metadata
+import io
 import json
 import platform
 import re
+import struct
 import sys
 import zipfile
 from collections.abc import Callable, Iterator
@@ -14,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..atomic import PARTIAL, PathLike, to_json, write_text
+from ..engine.layout import ENGINES, Batching
 from ..engine.runner import Arrays
 from ..storage.arrays import write_arrays
 from ..storage.locks import LOCK, locking
@@ -22,7 +25,7 @@ from ..version import __version__
 FORMAT = 2  # 1 had no regret in its chunks
 _KIND = "pgac_jax study"
 _MANIFEST = "study.json"
-_CLUTTER = (LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
+_CLUTTER = (LOCK, ".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".keep", ".gitignore", "lost+found")
 
 
 class StudyFolder:
@@ -78,18 +81,32 @@ class StudyFolder:
         files = (self.path / "chunks" / variant).glob("*.npz")
         ranges = [(int(m[1]), int(m[2]), file) for file in files if (m := re.fullmatch(r"(\d+)-(\d+)", file.stem))]
         for start, stop, path in sorted(item for item in ranges if item[0] < trials):
-            try:
-                with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                    arrays = dict(archive)
-            except (zipfile.BadZipFile, EOFError, ValueError):
-                continue
-            if arrays and all(len(array) == stop - start for array in arrays.values()):
+            arrays = _read_chunk(path)
+            if arrays and all(array.shape[:1] == (stop - start,) for array in arrays.values()):
                 yield start, min(stop, trials), arrays
+
+
+def _read_chunk(path: Path) -> Arrays:
+    """Its arrays, or none if it is damaged anywhere. A zip file's checksums cover neither its headers nor its index."""
+    content = path.read_bytes()
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+        arrays = {name: np.load(io.BytesIO(member)) for name, member in members.items()}
+    except Exception:  # zipfile and NumPy raise a dozen kinds, by the byte that is wrong
+        return {}
+    (listed,) = struct.unpack("<H", content[-12:-10])  # the count of members, in the file's last record
+    return arrays if len(arrays) == listed else {}
 
 
 @contextlib.contextmanager
 def claim(
-    path: PathLike, identity: dict[str, Any], trials: int, names: list[str], own: dict[str, list[str]]
+    path: PathLike,
+    identity: dict[str, Any],
+    trials: int,
+    names: list[str],
+    own: dict[str, list[str]],
+    batching: Batching,
 ) -> Iterator[StudyFolder]:
     """The folder, locked for this run. One that is foreign or busy raises, and stays as it is.
 
@@ -108,8 +125,18 @@ def claim(
                 leftover.unlink(missing_ok=True)
         manifest = {"kind": _KIND, "format": FORMAT, "trials": trials, "names": names, "settings": identity}
         manifest |= {"own": known, "versions": used + [versions()] * (versions() not in used)}
+        manifest |= {"batching": batching._asdict()}
         write_text(folder / _MANIFEST, to_json(manifest))
         yield StudyFolder(folder, manifest, own)
+
+
+def batching_of(path: PathLike) -> Batching:
+    """What the folder's study began with, where it says so."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # `claim` reports a damaged manifest
+        found = Batching(**json.loads(Path(path, _MANIFEST).read_bytes())["batching"])
+        if found.engine in (None, *ENGINES) and isinstance(found.share, int) and found.share > 0:
+            return found
+    return Batching()
 
 
 def _manifest(folder: Path, identity: dict[str, Any]) -> dict[str, Any]:

@@ -18,8 +18,9 @@ from ..engine.cluster.launchers import current_team
 from ..engine.cluster.pool import Pool
 from ..engine.cluster.team import Team
 from ..engine.experiment import Experiment
+from ..engine.layout import requested_engine
 from ..engine.runner import Arrays
-from .folder import StudyFolder, claim
+from .folder import StudyFolder, batching_of, claim
 from .own import Method, take_over_earlier_trials, with_own
 from .results import write_results
 from .study_file import StudyFile, read_study
@@ -80,7 +81,8 @@ def run_on(
     arguments = [
         (v.problem.plant, v.controller, *sizes, None, spec.record_every, v.problem.protocol) for v in spec.variants
     ]
-    experiments = [Experiment(*each) for each in arguments]
+    began = batching_of(out)
+    experiments = [Experiment(*each, requested_engine(None) or began.engine, began.share) for each in arguments]
     if cluster is None:
         run = partial(_run_here, experiments)
     elif isinstance(cluster, Team):
@@ -89,9 +91,10 @@ def run_on(
             return cluster.follow(digest, arguments)
         run = partial(_run_there, cluster.lead(digest, arguments), Job(digest, experiments))
     else:
-        run = partial(_run_there, Pool(cluster), Job.travelling(arguments, experiments, None))
+        run = partial(_run_there, Pool(cluster), Job.travelling(arguments, experiments))
     own = {name: [variant.chunks for variant in spec.variants if variant.name == name] for name in rules}
-    with claim(out, spec.identity, spec.trials, [variant.name for variant in spec.variants], own) as folder:
+    names = [variant.name for variant in spec.variants]
+    with claim(out, spec.identity, spec.trials, names, own, experiments[0].batching) as folder:
         take_over_earlier_trials(folder, spec.variants, experiments)
         if any(gaps := [folder.missing(variant.chunks, spec.trials) for variant in spec.variants]):
             fill_gaps(folder, spec, gaps, run, progress)

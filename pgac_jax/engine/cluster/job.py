@@ -10,7 +10,6 @@ import dataclasses
 import hashlib
 import io
 import json
-import os
 import pickle
 import threading
 import time
@@ -61,19 +60,18 @@ class Job:
 
     name: str
     experiments: Sequence[Experiment]
-    engine: str | None = None
     pickled: bytes | None = None
 
     @classmethod
-    def travelling(cls, arguments: Sequence[Arguments], experiments: Sequence[Experiment], engine: str | None) -> Self:
+    def travelling(cls, arguments: Sequence[Arguments], experiments: Sequence[Experiment]) -> Self:
         from .pickling import dumps
 
         pickled = dumps(list(arguments))
-        return cls(hashlib.sha256(pickled + repr(_settings()).encode()).hexdigest(), experiments, engine, pickled)
+        return cls(hashlib.sha256(pickled + repr(_settings()).encode()).hexdigest(), experiments, pickled)
 
     def order(self, chunk: Chunk, with_arguments: bool) -> Order:
         terms = {"job": self.name, "chunk": chunk, "settings": _settings(), "check": self.pickled is not None}
-        terms["engine"] = self.engine or os.environ.get("PGAC_ENGINE") or None
+        terms["batching"] = self.experiments[chunk.which].batching
         return Order(json.dumps(terms), self.pickled if with_arguments else None)
 
     def fingerprint(self, which: int) -> str | None:
@@ -134,8 +132,8 @@ def _run(order: dict[str, Any], own_x64: bool) -> tuple[Arrays, dict[str, Any]]:
     (arguments, experiments), (which, start, stop) = _jobs[order["job"]], order["chunk"]
     check = _cancellation_check()
     check(0)
-    if (key := (which, order["engine"])) not in experiments:
-        experiments[key] = Experiment(*arguments[which], engine=order["engine"])
+    if (key := (which, *order["batching"])) not in experiments:
+        experiments[key] = Experiment(*arguments[which], *order["batching"])
     experiment = experiments[key]
     experiment.prepare()
     facts = {"fingerprint": experiment.fingerprint if order["check"] else None, "jax": jax.__version__}
@@ -147,7 +145,7 @@ def _run(order: dict[str, Any], own_x64: bool) -> tuple[Arrays, dict[str, Any]]:
         arrays = experiment.run(start, stop, check)
     finally:
         jax.config.update("jax_enable_x64", own_x64)
-    return arrays, facts | {"seconds": time.monotonic() - began, "engine": getattr(experiment, "engine", None)}
+    return arrays, facts | {"seconds": time.monotonic() - began, "engine": experiment.engine}
 
 
 def _cancellation_check() -> Callable[[int], None]:
