@@ -75,7 +75,7 @@ class LeastSquares(eqx.Module):
     @property
     def ignorance(self) -> Array:
         """For each regressor, the variance of its coefficients, in units of what one offline sample leaves."""
-        return (self.factor**2).sum(1) / self.baseline
+        return (self.factor**2).sum(1) * (1 / self.baseline)
 
 
 def fit_batch(batch: Batch, redundant: bool = False) -> tuple[LeastSquares, Bool[Array, "*lanes"]]:
@@ -140,7 +140,7 @@ def add_sample(data: LeastSquares, x: Array, u: Array, x_next: Array, usable: Ar
     data = LeastSquares(
         factor,
         data.theta + outer(error, gain),
-        forgetting * (data.scatter + outer(error, error / spread)),
+        forgetting * (data.scatter + outer(error, error * (1 / spread))),
         forgetting * data.energy + regressor[len(u) :] ** 2,
         forgetting * data.weight + usable.astype(x.dtype),
         data.baseline,
@@ -152,9 +152,10 @@ def _potter(factor: Array, regressor: Array, forgetting: Array | float) -> tuple
     """The factor after a sample, the gain on its prediction error, and that error's relative variance."""
     f = mv(T(factor), regressor)
     spread = forgetting + total(f * f)
-    gain = mv(factor, f) / spread
-    step = f / (1 + jnp.sqrt(forgetting / spread))
-    return (factor - outer(gain, step)) / jnp.sqrt(forgetting), gain, spread
+    # A division takes as long as ten products, so each divisor is inverted once.
+    gain = mv(factor, f) * (1 / spread)
+    step = f * (1 / (1 + jnp.sqrt(forgetting * (1 / spread))))
+    return (factor - outer(gain, step)) * (1 / jnp.sqrt(forgetting)), gain, spread
 
 
 def _bounded_factor(data: LeastSquares, usable: Array) -> Array:

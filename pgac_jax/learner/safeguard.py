@@ -13,7 +13,7 @@ from ..linalg.accuracy import tolerances
 from ..linalg.kernels import T, epsilon, finite, identity, inner, mm, trace
 from ..linalg.status import Status, first_of
 from ..runtime import loops
-from ..runtime.batching import choose, where_needed
+from ..runtime.batching import choose, in_any_lane, where_needed
 from ..runtime.fusion import materialized
 from ..solvers.lyapunov import plain_series
 from ..solvers.riccati import riccati
@@ -103,5 +103,5 @@ def _safe_fraction(estimate: Estimate, step: Array, valid: Array) -> Array:
         return _Halving(jnp.where(pending, now.fraction / 2, now.fraction), pending, now.halvings + 1)
 
     start = _Halving(valid.astype(step.dtype), valid, 0)
-    last = loops.while_loop(lambda now: jnp.any(now.pending) & (now.halvings < _MOST_HALVINGS), attempt, start)
+    last = loops.while_loop(lambda now: in_any_lane(now.pending) & (now.halvings < _MOST_HALVINGS), attempt, start)
     return jnp.where(last.pending, 0, last.fraction)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..runtime import loops
+from ..runtime.batching import in_any_lane
 from .kernels import T, epsilon, identity, inner, lift, mm, outer, sum_along, trace
 
 _UNROLL_UP_TO = 4
@@ -107,7 +108,7 @@ def largest_eigenvalue(M: Float[Array, "n n *lanes"]) -> Float[Array, "*lanes"]:
 
     def unsettled(power: _Power) -> Array:
         # The squaring that measured the purity has squared the error once more.
-        return jnp.any(1 - power.purity > epsilon(M) ** 0.5) & (power.squarings < _MOST_SQUARINGS)
+        return in_any_lane(1 - power.purity > epsilon(M) ** 0.5) & (power.squarings < _MOST_SQUARINGS)
 
     start = _Power(M / trace(M), jnp.zeros_like(M[0, 0]), 0)
     return inner(loops.while_loop(unsettled, lambda p: _Power(*_square(p.X), p.squarings + 1), start).X, M)
@@ -123,4 +124,4 @@ def _largest_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 def _square(X: Array) -> tuple[Array, Array]:
     purity = inner(X, X)
-    return mm(X, X) / purity, purity
+    return mm(X, X) * (1 / purity), purity

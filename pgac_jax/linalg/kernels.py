@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..runtime.target import is_native
+
 _LONGEST_CHAIN = 8  # of additions; longer ones are slow to compile
 
 
@@ -77,6 +79,11 @@ def symmetric(A: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
     return (A + T(A)) / 2
 
 
+def mirrored(A: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
+    """The symmetric matrix with this upper triangle. Native code then never computes the lower one."""
+    return jnp.where(lift(jnp.asarray(np.tri(len(A), dtype=bool)), A.ndim), T(A), A)
+
+
 def diagonal(A: Float[Array, "n n *lanes"]) -> Float[Array, "n *lanes"]:
     return jnp.diagonal(A) if A.ndim == 2 else sum_along(A * identity(A), 1, A.ndim - 2)
 
@@ -110,7 +117,7 @@ def norm_is_below(limit: float, *vectors: Array) -> Bool[Array, "*lanes"]:
     """Whether the vectors' absolute values sum to less than the limit; False if one is NaN."""
     size = functools.reduce(jnp.add, (total(abs(lax.stop_gradient(vector))) for vector in vectors))
     # XLA recomputes cheap operations for every element that they mask. It stores a root instead.
-    return jnp.sqrt(size) < limit**0.5
+    return size < limit if is_native() else jnp.sqrt(size) < limit**0.5
 
 
 def norm(A: Float[Array, "r c *lanes"]) -> Float[Array, "*lanes"]:

@@ -20,10 +20,15 @@ _FUSION_LIMIT = 4096
 _VECTOR_LANES = 4
 
 
+def in_any_lane(flags: Array) -> Array:
+    """The test of a loop whose further steps do a finished lane no harm, so that no lane needs a mask."""
+    return target.any_lane(jnp.any(flags)) if target.is_native() else jnp.any(flags)
+
+
 @custom_vmap
 def anywhere(flags: Array) -> Array:
     """Whether any flag is set, in any lane or in any member of an enclosing `vmap`."""
-    return target.any_lane(jnp.any(flags)) if target.is_native() else jnp.any(flags)
+    return in_any_lane(flags)
 
 
 @anywhere.def_vmap

@@ -43,7 +43,10 @@ def _normal_quantile(x: Array) -> Array:
 
 def _log(x: Array) -> Array:
     """To 1e-9, by the series of artanh. XLA's float64 logarithm takes one number at a time."""
-    mantissa, exponent = jnp.frexp(x)
+    info = jnp.finfo(x.dtype)
+    bits, half = (jnp.asarray(value, x.dtype).view(f"int{info.bits}") for value in (x, 0.5))
+    exponent = (bits >> info.nmant).astype(jnp.int32) - (info.maxexp - 2)  # as `frexp`, but for a normal x > 0
+    mantissa = (bits & (2**info.nmant - 1) | half).view(x.dtype)
     s = (mantissa - 0.5**0.5) / (mantissa + 0.5**0.5)
     return (exponent.astype(x.dtype) - 0.5) * math.log(2) + s * _horner([2 / k for k in (9, 7, 5, 3, 1)], s * s)
 

@@ -28,7 +28,7 @@ from ..linalg.kernels import (
 )
 from ..linalg.status import Status, first_of
 from ..runtime import loops
-from ..runtime.batching import choose
+from ..runtime.batching import choose, in_any_lane
 from .equation import Equation
 from .series import doubling, most_squarings
 from .solution import Solution
@@ -112,7 +112,7 @@ def double(model: Equation, inverse: Array, ceiling: float | None = None) -> Hor
     K = -mm(inverse, model.coupling(eye))
     A, none = model.closed_loop(K), jnp.zeros(eye.shape[2:], jnp.int32)
     one_step = Horizon(A, symmetric(congruence(model.B, inverse)), model.residual(eye, K), inner(A, A), none)
-    return loops.while_loop(lambda horizon: jnp.any(is_active(horizon)), twice, one_step)
+    return loops.while_loop(lambda horizon: in_any_lane(is_active(horizon)), twice, one_step)
 
 
 class _Filling(NamedTuple):

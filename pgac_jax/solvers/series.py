@@ -8,14 +8,17 @@ that has grown by many decades loses everything. None of this is differentiable.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from ..linalg.accuracy import tolerances
-from ..linalg.kernels import T, congruence, diagonal, epsilon, finite, inner, largest, mm, mv, total, trace
+from ..linalg.kernels import T, congruence, diagonal, epsilon, finite, inner, largest, mirrored, mm, mv, total, trace
 from ..linalg.status import Status, first_of
 from ..runtime import loops
+from ..runtime.batching import in_any_lane
+from ..runtime.target import is_accelerator, is_native
 
 _MOST_TERMS = 100_000
 # A series that ends after t terms has a slowest mode that lasts about t / 16 of them.
@@ -72,13 +75,21 @@ def units(X: Array) -> Array:
     return jnp.where(whole > 0, sizes + epsilon(X) ** 2 * whole, 1)
 
 
-def doubling(A: Array, Q: Array, Q_dual: Array | None = None, limit: int | None = None, blind: int = 0) -> Series:
-    """Smith's iteration: each step doubles the number of terms. The first `blind` steps test nothing."""
+def doubling(
+    A: Array, Q: Array, Q_dual: Array | None = None, limit: int | None = None, blind: int = 0, mirror: bool = False
+) -> Series:
+    """Smith's iteration: each step doubles the number of terms.
+
+    The first `blind` steps test nothing. With `mirror`, for symmetric weights, only the upper triangles are summed.
+    """
 
     def step(terms: _Terms) -> _Terms:
-        power, X, Y, envelope = terms
+        power, X, Y, envelope = upper(terms)
         Y = None if Y is None else Y + congruence(T(power), Y)
-        return _Terms(mm(power, power), X + congruence(power, X), Y, jnp.maximum(envelope, power**2))
+        return _Terms(mm(power, power), X + congruence(power, X), Y, _higher(envelope, power**2))
+
+    def upper(terms: _Terms) -> _Terms:
+        return terms._replace(X=mirrored(terms.X), dual=jax.tree.map(mirrored, terms.dual)) if mirror else terms
 
     terms = _Terms(A, Q, Q_dual, jnp.zeros_like(A))
     for _ in range(blind):
@@ -86,14 +97,18 @@ def doubling(A: Array, Q: Array, Q_dual: Array | None = None, limit: int | None 
     cut_short = limit is not None and limit < most_squarings(A)
     terms, progress = _iterate(step, terms, Q, min(limit or _MOST_TERMS, most_squarings(A)) - blind)
     steps = _two_to_the(progress.iterations + blind, A)
-    series = _series(terms, progress, steps, Status.ITERATION_LIMIT if cut_short else Status.INACCURATE)
+    series = _series(upper(terms), progress, steps, Status.ITERATION_LIMIT if cut_short else Status.INACCURATE)
     # The blind steps can overflow on a matrix that is plainly unstable.
     return series._replace(status=jnp.where(_size(A, 1.0) < 0, Status.UNSTABLE, series.status)) if blind else series
 
 
 def quick_doubling(A: Array, Q: Array, Q_dual: Array | None = None) -> Series:
-    """For a controller's steps. Few loops need under three doublings, and on tiles a test costs half of one."""
-    return doubling(A, Q, Q_dual, blind=3 if A.ndim > 2 else 0)
+    """For a controller's steps, whose weights are symmetric.
+
+    Few loops need under three doublings, and on tiles a test costs half of one. On an accelerator a test is a round
+    trip to the host, and five doublings cost less.
+    """
+    return doubling(A, Q, Q_dual, blind=5 if is_accelerator() else 3 if A.ndim > 2 else 0, mirror=is_native())
 
 
 def fixed_point(A: Array, Q: Array, Q_dual: Array | None = None, limit: int | None = None) -> Series:
@@ -102,7 +117,7 @@ def fixed_point(A: Array, Q: Array, Q_dual: Array | None = None, limit: int | No
     def step(terms: _Terms) -> _Terms:
         power, X, Y, envelope = terms
         Y = None if Y is None or Q_dual is None else Q_dual + congruence(T(A), Y)
-        return _Terms(mm(A, power), Q + congruence(A, X), Y, jnp.maximum(envelope, power**2))
+        return _Terms(mm(A, power), Q + congruence(A, X), Y, _higher(envelope, power**2))
 
     # Its own powers would take the whole limit to expose a pole on the unit circle.
     status = stability(A)
@@ -124,7 +139,8 @@ def stability(A: Array) -> Array:
         return power, _advanced(progress, _size(power, 1.0), small)
 
     start = _Progress(_size(A, 1.0), jnp.zeros_like(A[0, 0]), jnp.zeros(A.shape[2:], jnp.int32))
-    _, progress = loops.while_loop(lambda state: _unfinished(state[1], small, most_squarings(A)), square, (A, start))
+    first = square((A, start)) if is_accelerator() else (A, start)  # it mostly spares a round trip to the host
+    _, progress = loops.while_loop(lambda state: _unfinished(state[1], small, most_squarings(A)), square, first)
     sure = _is_sure(progress, _two_to_the(progress.iterations, A))
     return first_of((~(sure & (progress.size <= small)), Status.INACCURATE), (progress.size < 0, Status.UNSTABLE))
 
@@ -142,6 +158,11 @@ def _iterate(step: Callable[[_Terms], _Terms], terms: _Terms, Q: Array, limit: i
     return loops.while_loop(lambda state: _unfinished(state[1], eps, limit), advance, (terms, start))
 
 
+def _higher(old: Array, new: Array) -> Array:
+    """The maximum in one instruction. A power that has been NaN stays so."""
+    return jnp.where(old > new, old, new)
+
+
 def _size(power: Array, weights: Array | float) -> Array:
     # The trace sums the eigenvalues, so it exposes a large one long before the power overflows.
     eigenvalues = abs(trace(power))
@@ -156,7 +177,7 @@ def _advanced(progress: _Progress, size: Array, small: float) -> _Progress:
 
 def _unfinished(progress: _Progress, small: float, limit: int) -> Array:
     """NaN neither prolongs the loop nor counts as converged."""
-    return jnp.any((progress.size > small) & (progress.iterations < limit))
+    return in_any_lane((progress.size > small) & (progress.iterations < limit))
 
 
 def _is_sure(progress: _Progress, steps: Array) -> Array:

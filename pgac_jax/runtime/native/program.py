@@ -132,7 +132,8 @@ def translate(closed: Any, processor: Processor) -> tuple[str, Interface]:
 
     def function(head: str, region: Region) -> str:
         lines = "\n".join(text for node, text in region.lines if node in live)
-        return f"define internal void {head} noinline nounwind {{\n{lines}\nret void\n}}"
+        # Without a frame pointer, LLVM would spill vectors across cache lines.
+        return f'define internal void {head} noinline nounwind "frame-pointer"="all" {{\n{lines}\nret void\n}}'
 
     declarations, flush, restore = _FLUSHING[processor.family]
     parts = [declarations, *code.declarations, function(f"@vector({PARAMETERS}, i32 %first)", main)]

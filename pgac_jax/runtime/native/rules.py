@@ -14,7 +14,7 @@ import numpy as np
 
 from ..threefry import threefry_rounds
 from . import functions
-from .arrays import Array, Index, Lazy, Unrolled, indices, is_long, plain, reduction, tabulate
+from .arrays import LONG, Array, Index, Lazy, Unrolled, indices, is_long, plain, reduction, tabulate
 from .code import Unsupported
 from .scalars import (
     BOOL,
@@ -29,6 +29,7 @@ from .scalars import (
     minimum,
     select,
     shift,
+    side_by_side,
 )
 
 RULES: dict[str, Callable[..., Any]] = {}
@@ -67,6 +68,14 @@ def _select_n(which: Scalar, *cases: Scalar) -> Scalar:
     for k, case in enumerate(cases[1:], 1):
         found = select(which if which.dtype == BOOL else which >= k, case, found)
     return found
+
+
+def _threefry(likes: list[Array], *words: Array) -> list[Array]:
+    like = likes[0]
+    if not like.wide or not 1 < math.prod(like.shape) <= LONG:
+        return [elementwise(lambda *words, k=k: threefry_rounds(*words)[k], like, *words) for k in range(2)]
+    columns = (elementwise(lambda word: word, like, each).scalars for each in words)
+    return [Unrolled(like.code, like.shape, like.dtype, each) for each in side_by_side(threefry_rounds, *columns)]
 
 
 def _library(name: str) -> Callable[..., Scalar]:
@@ -113,9 +122,7 @@ RULES |= {
     "round": lambda like, x, rounding_method: elementwise(
         lambda x: intrinsic("rint", np.rint, x) if rounding_method else intrinsic("round", None, x), like, x
     ),
-    "threefry2x32": lambda likes, *words: [
-        elementwise(lambda *words, k=k: threefry_rounds(*words)[k], like, *words) for k, like in enumerate(likes)
-    ],
+    "threefry2x32": _threefry,
 }
 _UNCHANGED = "copy copy_p stop_gradient name pvary sharding_constraint reshard mesh_cast random_clone"
 RULES |= dict.fromkeys(_UNCHANGED.split(), lambda like, x, **_: x)

@@ -7,6 +7,7 @@ by zero, a long shift or the cast of NaN open; these give what XLA gives.
 import functools
 import math
 import struct
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -127,10 +128,10 @@ def widened(a: Scalar, wide: bool = True) -> Scalar:
         first = emit(f"insertelement {vector} undef, {a}, i32 0", a.dtype, True, a)
         lanes = f"<{code.width} x i32> zeroinitializer"
         return emit(f"shufflevector {first}, {vector} undef, {lanes}", a.dtype, True, first)
-    if a not in code.constants:
-        found = code.constants[a] = Scalar(code, a.dtype, True, _EVERYWHERE)
+    if (key := (a, code.width)) not in code.constants:
+        found = code.constants[key] = Scalar(code, a.dtype, True, _EVERYWHERE)
         found.name = f"<{', '.join([str(a)] * code.width)}>"
-    return code.constants[a]
+    return code.constants[key]
 
 
 def lane_of(a: Scalar, lane: int) -> Scalar:
@@ -142,6 +143,19 @@ def from_lanes(lanes: list[Scalar]) -> Scalar:
     for number, lane in enumerate(lanes):
         vector = emit(f"insertelement {vector}, {lane}, i32 {number}", lane.dtype, True, vector, lane)
     return vector
+
+
+def side_by_side(function: Callable[..., Sequence[Scalar]], *columns: list[Scalar]) -> list[list[Scalar]]:
+    """`function` of each row, computed in one long vector. Narrow numbers then fill the registers."""
+    code, rows = columns[0][0].code, len(columns[0])
+    width, lanes = code.width, [[lane_of(a, k) for a in column for k in range(code.width)] for column in columns]
+    code.width *= rows
+    found = function(*(each[0] if len(set(each)) == 1 else from_lanes(each) for each in lanes))
+    found, code.width = list(map(widened, found)), width
+    picks = [", ".join(f"i32 {row * width + k}" for k in range(width)) for row in range(rows)]
+    return [
+        [emit(f"shufflevector {x}, {x}, <{width} x i32> <{pick}>", x.dtype, True, x) for pick in picks] for x in found
+    ]
 
 
 def any_lane(flag: Scalar) -> Scalar:
