@@ -2,12 +2,15 @@
 
 from .control.protocol import Controller
 from .control.schedules import inverse_sqrt
+from .engine.compare import compare
 from .engine.monte_carlo import monte_carlo
+from .engine.study import Study
 from .engine.tuning import tune
 from .estimation.transitions import Transitions
 from .fitting.commission import commission
 from .fitting.fit import fit
 from .fitting.plot import plot_fit
+from .fitting.result import Fit
 from .learner.adaptive import AdaptiveLQR
 from .learner.baselines.episodic import Episodic
 from .learner.baselines.optimistic import Optimistic
@@ -48,6 +51,7 @@ __all__ = [
     "Direct",
     "Episodic",
     "Estimate",
+    "Fit",
     "GaussNewton",
     "Hewer",
     "Indirect",
@@ -63,12 +67,14 @@ __all__ = [
     "RewardBiased",
     "Rule",
     "Status",
+    "Study",
     "Supervised",
     "Thompson",
     "Tracking",
     "Transitions",
     "certify",
     "commission",
+    "compare",
     "covariance_cost",
     "covariance_gradient",
     "covariance_projection",

@@ -22,7 +22,7 @@ from ..linalg.inputs import Numbers
 from ..linalg.status import Status, is_inaccurate
 from ..runtime.compilation import Jitted
 from ..runtime.effort import with_least_effort
-from ..runtime.two_efforts import TwoEfforts
+from ..runtime.live_program import LiveProgram
 from .keys import key_words
 from .part import Draw, Part, S, Scope
 from .protocol import Controller, UpdateInfo
@@ -90,9 +90,7 @@ class LiveController(Part[S], Controller):
         With `learn=False` the model and the gain stay as they are, while any history and offset go on.
         """
         sample = _array("x", x), _array("u", u), _array("x_next", x_next)
-        theta, active = state.data.theta, _flag(learn) if type(learn) in (bool, np.bool_) else learn
-        sizes = theta.shape, theta.dtype, *(signal.dtype for signal in sample)
-        return _update(sizes, self, state, *sample, active)
+        return _update(self, state, *sample, _flag(learn) if type(learn) in (bool, np.bool_) else learn)
 
     def to_statespace(self, state: S) -> StateSpace:
         """The learnt controller from y to u, frozen, and without probing or limits: `control.ss(*matrices, dt)`."""
@@ -158,20 +156,21 @@ def _start(part: Part[S], batch: Batch, gain: Array | None, key: PRNGKeyArray | 
     ), status
 
 
-@jax.jit
-@inputs.broadcasting
-def _act(part: LiveController[S], state: S, x: Array, key: PRNGKeyArray, fallback: Array | None) -> Array:
+@functools.partial(LiveProgram, has_doubts=False)
+def _act(
+    part: LiveController[S], state: S, x: Array, key: PRNGKeyArray, fallback: Array | None, thorough: bool
+) -> tuple[Array, None]:
     scope, m = scope_of(part, state), len(state.gain)
     x, draw = (
         _vector("x", x, scope.outputs, state),
         Draw(jax.random.normal(key, (m,), state.gain.dtype), key_words(key)),
     )
     if fallback is None:
-        return part.command(state, x, draw, scope)
-    return part.command_beside(state, x, draw, _vector("fallback", fallback, m, state), scope)
+        return part.command(state, x, draw, scope), None
+    return part.command_beside(state, x, draw, _vector("fallback", fallback, m, state), scope), None
 
 
-@TwoEfforts
+@LiveProgram
 def _update(
     part: Part[S], state: S, x: Array, u: Array, x_next: Array, learn: Array, thorough: bool
 ) -> tuple[tuple[S, UpdateInfo], Array]:

@@ -27,20 +27,20 @@ def inverse_sqrt(scale: Numbers) -> Schedule:
     """The schedule k ↦ scale / √(k + 1), where k counts updates from 0.
 
     Args:
-        scale: a number, or one per input.
+        scale: a number, or one per input. It may be negative for `regularization` alone.
 
     >>> print(pg.inverse_sqrt(1.0)(3))
     0.5
     """
-    return InverseSqrt(numbers("the scale of inverse_sqrt", scale, vector=True))
+    return InverseSqrt(numbers("the scale of inverse_sqrt", scale, vector=True, signed=True))
 
 
-def setting(name: str, value: Numbers | Schedule, vector: bool = False) -> Setting:
+def setting(name: str, value: Numbers | Schedule, vector: bool = False, signed: bool = False) -> Setting:
     """A number or a schedule. Of a schedule, only the first value can be checked."""
     if not callable(value):
-        return numbers(name, value, vector)
+        return numbers(name, value, vector, signed)
     first = value.scale if isinstance(value, InverseSqrt) else first_value(name, value)
-    numbers(f"the first value of {name}", first, vector)
+    numbers(f"the first value of {name}", first, vector, signed)
     return as_tree(name, value)
 
 

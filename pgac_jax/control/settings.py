@@ -103,13 +103,15 @@ def first_value(name: str, function: Callable[[Array], Any]) -> Any:
     return function(zero)
 
 
-def numbers(name: str, value: Numbers, vector: bool = False) -> Array:
-    """A number, or optionally a vector, that is finite and not negative."""
+def numbers(name: str, value: Numbers, vector: bool = False, signed: bool = False) -> Array:
+    """A number, or optionally a vector, that is finite, and unless it is `signed` not negative."""
     array = inputs.real_array(name, value)
     if array.ndim > vector:
         advice = "a number or a vector" if vector else "a single number; use jax.vmap to try several"
         raise ValueError(f"{name} has shape {array.shape}, but must be {advice}")
-    if inputs.is_concrete(array) and not np.all(np.isfinite(array) & (np.asarray(array) >= 0)):
+    if signed:
+        inputs.require_finite(name, array)
+    elif inputs.is_concrete(array) and not np.all(np.isfinite(array) & (np.asarray(array) >= 0)):
         raise ValueError(f"{name} must be finite and not negative, but got {array}; pass zero or a positive number")
     return stored(array)
 

@@ -12,6 +12,8 @@ from .part import Part
 
 
 def start_failure(status: Status, dtype: np.dtype) -> str:
+    if status == Status.INDEFINITE:
+        return status.message
     if status != Status.LOW_EXCITATION:
         return f"the model fitted to the data has no Riccati gain, so pass a gain or more data: {status.message}"
     coarse = f"; float32 may be too coarse for these data, so {FLOAT64_ADVICE}" if dtype == np.float32 else ""

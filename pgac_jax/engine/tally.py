@@ -83,6 +83,7 @@ def summarize(
         state, sample, update = trial.adapt(tally.world, tally.state, t, normal)
         if optimum_at is not None:
             tally = _with_excess(tally, sample, optimum_at(t), trial.plant.changes)
+        update = jnp.where(update == Status.INDEFINITE, jnp.int32(Status.GAIN_KEPT), update)
         counted = lift(jnp.asarray(list(_COUNTED.values()), jnp.int32), update.ndim + 1) == update
         return tally._replace(
             world=sample.after,

@@ -6,6 +6,7 @@ the covariance stays definite after any burst, and it needs neither a solve nor 
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -77,6 +78,20 @@ class LeastSquares(eqx.Module):
         """For each regressor, the variance of its coefficients, in units of what one offline sample leaves."""
         return (self.factor**2).sum(1) * (1 / self.baseline)
 
+    @property
+    def floor(self) -> Array:
+        """The least that stays known of each regressor, in offline samples.
+
+        A state's is far lower than an input's, because offline data from an unstable plant can be many decades larger
+        than anything that follows.
+        """
+        floors = np.where(np.arange(len(self.factor)) < self.inputs, _INPUT_FLOOR, epsilon(self.factor) ** 0.5)
+        return lift(jnp.asarray(floors, self.factor.dtype), self.baseline.ndim)
+
+    @property
+    def is_starved(self) -> Array:
+        return largest(self.ignorance * self.floor) > 1
+
 
 def fit_batch(batch: Batch, redundant: bool = False) -> tuple[LeastSquares, Bool[Array, "*lanes"]]:
     """The fit to offline data, and whether they are exciting. If they are not, the fit is a finite placeholder.
@@ -132,50 +147,50 @@ def sanitised(values: Array, instead: Array | float = 0.0) -> Array:
 
 
 def add_sample(data: LeastSquares, x: Array, u: Array, x_next: Array, usable: Array, forgetting: Array) -> LeastSquares:
-    """The fit with one more sample. Lanes whose sample is not usable stay exactly as they are."""
-    regressor = jnp.where(usable, jnp.concatenate([u, x]), 0)
-    error = jnp.where(usable, x_next, 0) - mv(data.theta, regressor)
+    """The fit with one more sample, and the others faded. Lanes whose sample is not usable stay exactly as they are."""
+    regressor, target = (jnp.where(usable, signal, 0) for signal in (jnp.concatenate([u, x]), x_next))
     forgetting = jnp.where(usable, forgetting, 1)
-    factor, gain, spread = _potter(data.factor, regressor, forgetting)
-    data = LeastSquares(
-        factor,
-        data.theta + outer(error, gain),
-        forgetting * (data.scatter + outer(error, error * (1 / spread))),
-        forgetting * data.energy + regressor[len(u) :] ** 2,
-        forgetting * data.weight + usable.astype(x.dtype),
-        data.baseline,
-    )
+    data = with_sample(data, regressor, target, usable.astype(x.dtype), forgetting)
     return eqx.tree_at(lambda data: data.factor, data, _bounded_factor(data, usable))
 
 
-def _potter(factor: Array, regressor: Array, forgetting: Array | float) -> tuple[Array, Array, Array]:
+def with_sample(
+    data: LeastSquares, regressor: Array, target: Array, weight: Array, fading: Array | float = 1.0, sign: int = 1
+) -> LeastSquares:
+    """The earlier samples' weights are multiplied by `fading`. A `sign` of −1 takes this sample out again."""
+    error = target - mv(data.theta, regressor)
+    factor, gain, spread = _potter(data.factor, regressor, sign * fading)
+    return LeastSquares(
+        factor * (1 / jnp.sqrt(fading)),
+        data.theta + outer(error, gain),
+        fading * (data.scatter + outer(error, error * (1 / spread))),
+        fading * data.energy + sign * regressor[data.inputs :] ** 2,
+        fading * data.weight + sign * weight,
+        data.baseline,
+    )
+
+
+def _potter(factor: Array, regressor: Array, variance: Array | float) -> tuple[Array, Array, Array]:
     """The factor after a sample, the gain on its prediction error, and that error's relative variance."""
     f = mv(T(factor), regressor)
-    spread = forgetting + total(f * f)
+    spread = variance + total(f * f)
     # A division takes as long as ten products, so each divisor is inverted once.
     gain = mv(factor, f) * (1 / spread)
-    step = f * (1 / (1 + jnp.sqrt(forgetting * (1 / spread))))
-    return (factor - outer(gain, step)) * (1 / jnp.sqrt(forgetting)), gain, spread
+    return factor - outer(gain, f * (1 / (1 + jnp.sqrt(variance * (1 / spread))))), gain, spread
 
 
 def _bounded_factor(data: LeastSquares, usable: Array) -> Array:
     """Where forgetting has emptied a direction, refill it with a sample that agrees with the model.
 
-    The other directions go on forgetting. A state's floor is far lower than an input's, because offline
-    data from an unstable plant can be many decades larger than anything that follows.
+    The other directions go on forgetting.
     """
-    size = data.factor.shape[0]
-    floor = lift(
-        jnp.where(jnp.arange(size) < data.inputs, _INPUT_FLOOR, epsilon(data.factor) ** 0.5), data.baseline.ndim
-    )
-    floor = floor.astype(data.factor.dtype)
-    excess = data.ignorance * floor
 
     def refill() -> Array:
-        worst = lift(jnp.arange(size), excess.ndim) == excess.argmax(0)
-        return _potter(data.factor, jnp.where(worst, jnp.sqrt(floor / data.baseline), 0), 1.0)[0]
+        excess = data.ignorance * data.floor
+        worst = lift(jnp.arange(len(excess)), excess.ndim) == excess.argmax(0)
+        return _potter(data.factor, jnp.where(worst, jnp.sqrt(data.floor / data.baseline), 0), 1.0)[0]
 
-    return where_needed(usable & (largest(excess) > 1), refill, data.factor)
+    return where_needed(usable & data.is_starved, refill, data.factor)
 
 
 def excitation(data: LeastSquares) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..control.settings import numbers, over_lanes, require_entries, stored
-from ..estimation.least_squares import LeastSquares, fit_batch
 from ..estimation.transitions import Batch
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
@@ -58,17 +57,16 @@ class Prior(eqx.Module):
             if inputs.is_concrete(value := getattr(self, name)) and not value.all():
                 raise ValueError(f"{name} must be positive, or the prior says nothing")
 
-    def fit(self, batch: Batch, redundant: bool) -> tuple[LeastSquares, Array]:
-        """`fit_batch`, on the prior's samples and the real ones."""
+    def before(self, batch: Batch) -> tuple[Batch, Array]:
+        """The prior's samples and then the real ones, and the scatter that gives the prior's noise."""
         lanes, dtype = batch.ones.shape[1:], batch.x.dtype
         rows, scatter = over_lanes(_evidence, len(lanes), self)
         rows = (jnp.broadcast_to(part, part.shape[: part.ndim - len(lanes)] + lanes).astype(dtype) for part in rows)
-        data, exciting = fit_batch(Batch(*map(jnp.concatenate, zip(rows, batch, strict=True))), redundant)
-        return eqx.tree_at(lambda data: data.scatter, data, data.scatter + scatter.astype(dtype)), exciting
+        return Batch(*map(jnp.concatenate, zip(rows, batch, strict=True))), scatter.astype(dtype)
 
 
 def _evidence(prior: Prior) -> tuple[Batch, Array]:
-    """One row for each regressor, and the scatter that gives the prior's noise."""
+    """One row for each regressor, and the scatter."""
     n, m = prior.B.shape
     sizes = jnp.concatenate([jnp.broadcast_to(prior.input_std, m), jnp.broadcast_to(prior.state_std, n)])
     rows = jnp.diag(jnp.sqrt(prior.samples) * sizes)

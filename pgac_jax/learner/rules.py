@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..control.schedules import Schedule, Setting, setting, value_at
 from ..linalg.accuracy import tolerances
 from ..linalg.factor import invert_definite, largest_eigenvalue, solve_definite
-from ..linalg.inputs import Numbers
+from ..linalg.inputs import Numbers, flag
 from ..linalg.kernels import T, mm, total
 from ..linalg.status import Status
 from ..lqr.evaluation import evaluate
@@ -90,25 +90,28 @@ class Indirect(_Descent):
 
 @on_tiles
 class Direct(_Descent):
-    """DeePO: the projected gradient step in V, with η normalised by ‖M‖₂.
+    """DeePO: the projected gradient step in V.
 
-    It runs in its equivalent form K − η/‖M‖₂ · M · 2 E Σ, where M = ((Φ⁻²)_uu)⁻¹.
+    It runs in its equivalent form K − η · M · 2 E Σ, where M = ((Φ⁻²)_uu)⁻¹.
 
     Args:
         step: η, as a number or a schedule.
+        normalize: whether η is divided by ‖M‖₂, as in the paper. Without that it is DeePO's constant step, and
+            the size that suits depends on the fourth power of the signals' size.
 
     >>> controller = pg.AdaptiveLQR(Q=1, R=1, rule=pg.Direct(0.2))
     """
 
-    def __init__(self, step: Numbers | Schedule = 0.2) -> None:
-        self.step = setting("step", step)
+    normalize: bool = eqx.field(static=True)
+
+    def __init__(self, step: Numbers | Schedule = 0.2, normalize: bool = True) -> None:
+        self.step, self.normalize = setting("step", step), flag("normalize", normalize)
 
     def _direction(self, estimate: Estimate) -> Array:
         rows = estimate.Phi_inverse[: len(estimate.K)]
-        # The scale of M cancels, and without it Φ⁻² could leave the range of float32.
-        rows = rows / total(abs(rows).sum(0))
-        M = invert_definite(mm(rows, T(rows)))
-        return mm(M, estimate.gradient) / largest_eigenvalue(M)
+        size = total(abs(rows).sum(0))  # without this scale, Φ⁻² could leave the range of float32
+        M = invert_definite(mm(rows / size, T(rows / size)))
+        return mm(M, estimate.gradient) / (largest_eigenvalue(M) if self.normalize else size**2)
 
 
 @on_tiles

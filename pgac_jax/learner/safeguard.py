@@ -91,7 +91,7 @@ def _safe_fraction(estimate: Estimate, step: Array, valid: Array) -> Array:
     basis, model, K, _ = estimate.local
     step = basis.local_gain(step)
     linear, quadratic = 2 * mm(T(step), estimate.local_E), mm(T(step), mm(estimate.curvature, step))
-    slack = epsilon(step) * trace(estimate.P)
+    slack = epsilon(step) * abs(trace(estimate.P))
     noise = basis.local_covariance(jnp.broadcast_to(identity(linear), linear.shape))
 
     def attempt(now: _Halving) -> _Halving:

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     MISMATCH = 17
     HANDED_BACK = 18
     UNCERTAIN = 19
+    INDEFINITE = 21
 
     @property
     def message(self) -> str:
@@ -64,12 +65,18 @@ _MESSAGES = {
     ),
     Status.SINGULAR: "R + B'PB is singular, so the gain is not unique; give every input some weight in R",
     Status.BAD_SAMPLE: "the sample holds NaN, infinity or an absurdly large value and was ignored; check the sensors",
-    Status.LOW_EXCITATION: "the data have stopped exciting the plant; raise probing, or bring forgetting closer to 1",
+    Status.LOW_EXCITATION: (
+        "the data have stopped exciting the plant; raise probing, bring forgetting closer to 1, or lengthen the window"
+    ),
     Status.SHORTENED: "the step was shortened to keep the estimate stable and its cost from rising",
     Status.FALLBACK: "the gain no longer stabilised the estimate and was replaced by the estimate's Riccati gain",
     Status.GAIN_KEPT: (
         "no valid step exists on the current estimate, so the gain was kept; "
         "if this persists, raise probing or lower the step, and keep safeguard=True"
+    ),
+    Status.INDEFINITE: (
+        "with this negative regularization the cost has no minimum, so the weights admit no gain, and any "
+        "earlier one is kept; bring regularization closer to 0"
     ),
     Status.REFILLING: "learning waits until a bad sample or a gap has left the history of outputs",
     Status.NOT_STARTED: "the offline data could not start the controller; call init outside jit to learn why",

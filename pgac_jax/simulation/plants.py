@@ -143,6 +143,19 @@ class Changing(eqx.Module):
             return jnp.asarray(self.function(jnp.asarray(t)), self.dtype).reshape(self.shape)
 
 
+class Blend(eqx.Module):
+    """A matrix that is `first` up to step `start` and `last` from step `stop` on, and moves evenly in between."""
+
+    first: Array
+    last: Array
+    start: Array
+    stop: Array
+
+    def __call__(self, t: Array) -> Array:
+        share = jnp.clip((t - self.start) / (self.stop - self.start), 0, 1)
+        return (1 - share) * self.first + share * self.last
+
+
 class LinearPlant(Plant):
     """x⁺ = A x + B u + w, in discrete time. The controller sees x, or y = C x if C is given.
 

@@ -33,8 +33,8 @@ RULES: dict[str, Any] = {
     "optimistic": Optimistic,
     "reward-biased": RewardBiased,
 }
-_OF_RULES = ("step", "scale", "bias")
-SETTINGS = ("rule", *_OF_RULES, "regularization", "probing", "forgetting", "safeguard", "Q", "R", "prior")
+_OF_RULES = ("step", "scale", "bias", "normalize")
+SETTINGS = ("rule", *_OF_RULES, "regularization", "probing", "forgetting", "window", "safeguard", "Q", "R", "prior")
 _SCHEDULE = ("inverse_sqrt", "fading", "early", "steps")
 _PRIOR = ("A", "B", "nominal", "samples", "state_std", "input_std", "noise_std")
 MOST_VARIANTS = 10_000
@@ -74,8 +74,10 @@ def read_settings(table: Table) -> dict[str, Any]:
         value = table.content[key]
         if key == "rule":
             return table.choice(key, tuple(RULES))
-        if key == "safeguard":
+        if key in ("safeguard", "normalize"):
             return table.boolean(key)
+        if key == "window":
+            return table.integer(key, 1)
         if key == "probing" and isinstance(value, str):
             if fold(value) != "as-needed":
                 raise ValueError(f'probing must be "as-needed", a schedule or numbers without quotes, but is {value!r}')

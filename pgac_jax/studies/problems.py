@@ -10,12 +10,12 @@ from ..linalg import inputs
 from ..logs.text import blamed, fold
 from ..simulation.catalog import PLANT_NAMES, named_plant
 from ..simulation.family import Gaussian, Perturbed, PlantFamily
-from ..simulation.plants import LinearPlant
+from ..simulation.plants import Blend, LinearPlant
 from ..simulation.protocol import Protocol
 from ..solvers.interface import solve_riccati
 from .values import Table, distinct
 
-_KEYS = ("name", "A", "B", "noise_std", "random", "perturbation", "label", "Q", "R", "protocol")
+_KEYS = ("name", "A", "B", "noise_std", "random", "perturbation", "switch", "drift", "label", "Q", "R", "protocol")
 _PROTOCOL = ("amplitude", "gain", "start", "reset")
 _MOST_STATES = 1000  # of a random plant, whose size no text in the file bounds
 
@@ -23,7 +23,7 @@ _MOST_STATES = 1000  # of a random plant, whose size no text in the file bounds
 class Problem(NamedTuple):
     label: str
     plant: LinearPlant | PlantFamily
-    nominal: LinearPlant | None  # before any perturbation; random plants have none
+    nominal: LinearPlant | None  # before any perturbation or change; random plants have none
     Q: np.ndarray
     R: np.ndarray
     protocol: Protocol | None
@@ -110,6 +110,12 @@ def _plant(A: Any, B: Any, table: Table) -> LinearPlant:
 
 def _family(table: Table, base: LinearPlant) -> tuple[LinearPlant | PlantFamily, dict[str, Any]]:
     identity = {name: np.asarray(getattr(base, name)).tolist() for name in ("A", "B", "noise_std")}
+    if "switch" in table or "drift" in table:
+        if len(given := [key for key in ("switch", "drift", "random", "perturbation") if key in table]) > 1:
+            raise ValueError(f"give either {given[0]} or {given[1]}")
+        with blamed(f"{given[0]}:"):
+            plant, change = _changing(table, base)
+        return plant, identity | {given[0]: change}
     if "random" in table:
         if "perturbation" in table:
             raise ValueError("perturbation needs a plant to perturb: a name, or A and B")
@@ -120,6 +126,25 @@ def _family(table: Table, base: LinearPlant) -> tuple[LinearPlant | PlantFamily,
         share = table.number("perturbation")
         return PlantFamily(Perturbed(base, numbers("perturbation", share))), identity | {"perturbation": share}
     return base, identity
+
+
+def _changing(table: Table, base: LinearPlant) -> tuple[LinearPlant, dict[str, Any]]:
+    """The plant that switches or drifts from `base` to another, and that change as it is written."""
+    if "switch" in table:
+        change = table.table("switch", ("at", "A", "B"))
+        written = {"at": (stop := change.integer("at", 1))}
+        start = stop - 1
+    else:
+        change = table.table("drift", ("from", "to", "A", "B"))
+        written = {"from": (start := change.integer("from", 0, 0)), "to": (stop := change.integer("to", start + 1))}
+    if "A" not in change and "B" not in change:
+        raise ValueError("give the new A, the new B, or both")
+    written |= {name: change.numbers(name, np.asarray(getattr(base, name)).tolist()) for name in "AB"}
+    last = LinearPlant(written["A"], written["B"])
+    if last.B.shape != base.B.shape:
+        raise ValueError(f"the plant must keep its states and inputs, {base.B.shape}, but gets {last.B.shape}")
+    times = numbers("from", start), numbers("to", stop)
+    return LinearPlant(Blend(base.A, last.A, *times), Blend(base.B, last.B, *times), base.noise_std), written
 
 
 def _with_protocol(problem: Problem, base: LinearPlant, table: Table) -> Problem:

@@ -121,17 +121,16 @@ class Stored(Array):
         place = self._place(index)
         if not place.wide:
             return convert(self._load(place, self.wide), self.dtype)
-        width = self.code.width
-        places = (lane_of(place, k) * width + k if self.wide else lane_of(place, k) for k in range(width))
-        return convert(from_lanes([self._load(each, False) for each in places]), self.dtype)
+        return convert(from_lanes([self._load(each, False) for each in self._places(place)]), self.dtype)
 
     def set(self, index: Index, scalar: Scalar, where: Any = True) -> None:
-        """At an index that all lanes share."""
         scalar = scalar if where is True else select(where, scalar, self.at(index))
-        scalar, pointer = widened(convert(scalar, self._cell), self.wide), self._pointer(self._place(index), self.wide)
-        assert scalar.wide == self.wide and not pointer.wide
-        self.stores.needs.append(store := Node(self.code.region, scalar, pointer))
-        self.code.write(store, f"store {scalar}, {scalar.type}* {pointer.name}, align {self._cell.itemsize}")
+        scalar, place = widened(convert(scalar, self._cell), self.wide), self._place(index)
+        assert scalar.wide == self.wide and self.wide >= place.wide
+        parts = [(lane_of(scalar, k), each) for k, each in enumerate(self._places(place))] if place.wide else []
+        for part, each in parts or [(scalar, place)]:
+            self.stores.needs.append(store := Node(self.code.region, part, pointer := self._pointer(each, part.wide)))
+            self.code.write(store, f"store {part}, {part.type}* {pointer.name}, align {self._cell.itemsize}")
 
     def fill(self, entry: Callable[[Index], Scalar], where: Any = True) -> "Stored":
         for_rows(self.code, self.shape, lambda row, _: [self.set(index, entry(index), where) for index in row][:0], [])
@@ -142,6 +141,11 @@ class Stored(Array):
         for k, size in zip(index, self.shape, strict=True):
             place = place * size + k
         return minimum(bitcast(place, "u"), self._count - 1)
+
+    def _places(self, place: Scalar) -> Scalars:
+        """Of each lane's own number, where the lanes differ in their place."""
+        width = self.code.width
+        return [lane_of(place, k) * width + k if self.wide else lane_of(place, k) for k in range(width)]
 
     def _pointer(self, place: Scalar, wide: bool) -> Scalar:
         cell, place = type_of(self._cell, wide * self.code.width), convert(place, np.dtype(np.int64))

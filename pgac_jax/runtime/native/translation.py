@@ -282,7 +282,7 @@ def _commit(state: Arrays, new: Arrays, where: Any) -> Scalars:
         if not isinstance(old, Stored) or each is old:
             continue
         base, corner, update = isinstance(each, Lazy) and each.patch or (None, (), each)
-        if base is old and not any(isinstance(k, Scalar) and k.wide for k in corner):
+        if base is old:
             places = ((tuple(map(sum, zip(i, corner, strict=True))), update.at(i)) for i in indices(update.shape))
             writes += [functools.partial(old.set, place, entry, where) for place, entry in places]
         else:
