@@ -13,7 +13,7 @@ from ..control.start_checks import start_failure
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.status import Status
-from ..runtime.machine import free_memory, local_devices
+from ..runtime.machine import local_devices, require_memory
 from ..simulation.closed_loop import check_trial
 from ..simulation.family import PlantFamily, example_of
 from ..simulation.plants import Plant
@@ -68,11 +68,7 @@ class Experiment:
         needed = self.trials * result_bytes(self.setup, self.records)
         if self._devices[0].platform == "cpu":
             needed += self.width * trial_bytes(self.setup, self.offline_steps, self.records)
-        if needed > (free := free_memory()):
-            raise MemoryError(
-                f"this study needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free; "
-                "lower trials or offline_steps, or raise record_every"
-            )
+        require_memory(needed)
 
     @cached_property
     def _runner(self) -> Runner:

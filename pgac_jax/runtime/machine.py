@@ -54,6 +54,14 @@ def free_memory() -> float:
     return min(psutil.virtual_memory().available, min(limits, default=math.inf) - psutil.Process().memory_info().rss)
 
 
+def require_memory(needed: int) -> None:
+    if needed > (free := free_memory()):
+        raise MemoryError(
+            f"this study needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free; "
+            "lower trials or offline_steps, or raise record_every"
+        )
+
+
 def device_memory(device: Any) -> int:
     """The bytes that JAX may use on an accelerator."""
     return (device.memory_stats() or {}).get("bytes_limit", _SMALL_CARD)

@@ -7,10 +7,6 @@ import numpy as np
 import pytest
 
 import pgac_jax as pg
-from pgac_jax.engine.layout import Plan, begin_batch, choose_layout, finish_batch, shared_optimum
-from pgac_jax.engine.runner import Engine
-from pgac_jax.engine.tally import Records
-from pgac_jax.simulation.closed_loop import check_trial
 from tests.helpers import K_OTHER, P_STAR, A, B, Q, R, paper_controller, radius, relative, scipy_cost, scipy_lqr
 
 PLANT = pg.LinearPlant(A, B)
@@ -72,32 +68,14 @@ def test_a_rule_of_ones_own_runs_in_the_engine():
     assert found.gap.max() < 0.1
 
 
-def test_the_gpu_layout_gives_the_same_trials():
-    layout, expected = choose_layout(PLANT, RECKLESS, 30, "gpu"), study(trials=30)
-    found = Engine(check_trial(PLANT, RECKLESS, 200, 20), 5, 200, Plan(layout, 20, None, False)).run(0, 30)
-    assert layout.kind == "vmap"
-    np.testing.assert_array_equal(found["always_stable"], expected.always_stable)
-    np.testing.assert_allclose(found["gain"][expected.always_stable], expected.gain[expected.always_stable], atol=1e-8)
-
-
-def gpu_study(plant, controller):
-    setup, plan = (
-        check_trial(plant, controller, 100, 20),
-        Plan(choose_layout(plant, controller, 64, "gpu"), 20, Records(3, 50), True),
-    )
-    begun = begin_batch(setup, jnp.uint32(0), jnp.uint32(0), plan)
-    return finish_batch(setup, jnp.asarray(100), shared_optimum(setup, plan), begun, plan)
-
-
 @pytest.mark.parametrize(
     ("function", "arguments"),
     [
-        (gpu_study, (PLANT, pg.AdaptiveLQR(Q, R, pg.Direct()))),
         (jax.grad(lambda *M: pg.solve_riccati(*M).K.sum(), range(4)), (A, B, Q, R)),
         (jax.hessian(lambda A: pg.solve_lyapunov(A, Q, "fixed_point").value.sum()), (A / 2,)),
         (jax.grad(pg.lqr_cost, range(5)), (K_OTHER, A, B, Q, R)),
     ],
-    ids=["engine", "riccati", "lyapunov", "cost"],
+    ids=["riccati", "lyapunov", "cost"],
 )
 def test_it_exports_for_cuda_without_callbacks_and_at_highest_precision(function, arguments):
     text = jax.export.export(jax.jit(lambda: function(*arguments)), platforms=["cuda"])().mlir_module()

@@ -162,3 +162,29 @@ def test_on_a_known_model_the_cost_falls_to_the_optimum(rule, steps):
 def test_a_known_model_refuses_the_opposite_sign():
     with pytest.raises(ValueError, match="python-control"):
         pg.optimize_gain(-K_STAR, A, B, Q, R, rule=pg.Hewer(), steps=5)
+
+
+@pytest.mark.parametrize(
+    ("name", "rule", "scale", "window"),
+    [
+        ("constant_direct", pg.Direct(0.01, normalize=False), 0.1, None),
+        ("gauss_newton", pg.GaussNewton(0.3), -0.2, None),
+        ("one_shot", pg.OneShot(), -0.5, None),
+        ("direct", pg.Direct(0.05), -0.1, 15),
+    ],
+)
+def test_the_settings_of_the_later_papers_give_their_gains(name, rule, scale, window):
+    data, step = samples(60), float(getattr(rule, "step", 0))
+    found = [state.gain for state in follow(paper_controller(rule, pg.inverse_sqrt(scale), window=window), data)]
+    assert relative(found, method.gains(name, step, scale, Q, R, *data, window=window or np.inf)) < 1e-10
+
+
+@pytest.mark.parametrize("rule", [pg.GaussNewton(0.3), pg.OneShot()])
+def test_weights_that_admit_no_gain_say_so_and_keep_the_old_one(rule):
+    controller, data = paper_controller(rule, pg.inverse_sqrt(-50.0)), samples(21)
+    offline = pg.Transitions(*(signal[:20] for signal in data))
+    state, info = controller.update(controller.init(offline, K_OTHER), *(signal[20] for signal in data))
+    assert info.status == pg.Status.INDEFINITE and "regularization" in info.message
+    np.testing.assert_array_equal(state.gain, K_OTHER)
+    with pytest.raises(ValueError, match="negative regularization"):
+        controller.init(offline)

@@ -15,9 +15,32 @@ def maps():
 def solve():
     return float(pg.solve_riccati(2.0, 1.0, 0.0, 1.0).K[0, 0])
 gain, full, forgotten = solve(), maps(), []
-compilation.make_room(lambda: forgotten.append("too soon"))
+compilation.FORGETFUL.append(lambda: forgotten.append(compilation._FULL))
+compilation.make_room()
 compilation._FULL = 0
-compilation.make_room(lambda: forgotten.append("now"))
+compilation.make_room()
 print(forgotten, maps() < full - 20, solve() == gain)
 """
-    assert run_python(script).stdout.strip() == "['now'] True True"
+    assert run_python(script).stdout.strip() == "[0] True True"
+
+
+LIVE = """
+import jax, numpy as np, pgac_jax as pg, threading
+from pgac_jax.runtime import compilation
+controller, x = pg.AdaptiveLQR(1, 1, pg.Natural(), prior=pg.Prior(0.5, 1.0), safeguard=False), np.ones(1)
+state, key, compiled = controller.init(None, gain=-0.1), jax.random.key(0), []
+def step():
+    return int(controller.update(state, x, controller.act(state, x, key), x)[0].count)
+def loop():
+    threading.main_thread().join()
+    first = step()
+    compilation._FULL = 0
+    compilation.make_room()
+    jax.monitoring.register_event_duration_secs_listener(lambda event, _, **more: compiled.append(event))
+    print(first, step(), [event for event in compiled if "backend_compile" in event])
+threading.Thread(target=loop).start()
+"""
+
+
+def test_a_live_loop_outlives_the_main_script_and_keeps_its_programs():
+    assert run_python(LIVE).stdout.strip() == "1 1 []"
