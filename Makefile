@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: reproduce test test-slow lint notebooks
+.PHONY: reproduce test test-slow lint notebooks benchmark
 
 reproduce: .venv/has-package
 	$(BIN)/pgac reproduce
@@ -11,6 +11,11 @@ test: .venv/has-test
 
 test-slow: .venv/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m slow
+
+# With JAX for CUDA, in the version that suits the NVIDIA driver, if there is one
+benchmark:
+	@$(MAKE) --no-print-directory .venv/has-$$($(PYTHON) benchmarks/nvidia.py)
+	$(BIN)/python benchmarks/throughput.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

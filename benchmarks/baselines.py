@@ -1,7 +1,7 @@
 """The indirect rule as a capable user would write it: once in plain JAX, once in NumPy and SciPy.
 
 Both do the engine's work: noise, plant, recursive least squares, two Lyapunov equations, the gradient
-step, the cost, and a check that every gain stabilises the true plant.
+step, and a check that every gain stabilises the true plant.
 """
 
 from collections.abc import Callable
@@ -14,67 +14,49 @@ import scipy.linalg
 from jax import lax
 
 
-def plain_jax(A: Any, B: Any, Q: Any, R: Any, step: float, steps: int, offline_steps: int) -> Callable[[Any], Any]:
-    """`jit(vmap(scan))` over keys, giving each trial's last gain, mean cost and stability."""
-    n, m = B.shape
+def plain_jax(Q: Any, R: Any, step: float, steps: int, offline_steps: int) -> Any:
+    """`jit(vmap(scan))` of (keys, A, B, gain), giving each trial's last gain and whether all its gains stabilised.
 
-    def unfinished(carry: tuple) -> Any:
-        size = jnp.sum(carry[0] ** 2)
-        return (size > 1e-16) & (size < 1e30) & (carry[-1] < 50)
+    The first gain must stabilise the plant. Without one, the unstable trials hold all the others in their loops, and
+    this takes half as long again.
+    """
+    n, m = len(Q), len(R)
 
-    def gramians(F: Any, W: Any) -> tuple[Any, Any, Any]:
+    def square_until(F: Any, size: float, sums: tuple, add: Callable[..., tuple]) -> tuple[Any, tuple]:
         def double(carry: tuple) -> tuple:
-            F, P, Sigma, count = carry
-            return F @ F, P + F.T @ P @ F, Sigma + F @ Sigma @ F.T, count + 1
+            F, sums, count = carry
+            return F @ F, add(F, *sums), count + 1
 
-        F, P, Sigma, _ = lax.while_loop(unfinished, double, (F, W, jnp.eye(n), 0))
-        return P, Sigma, jnp.sum(F**2) <= 1e-16
+        F, sums, _ = lax.while_loop(lambda c: (jnp.sum(c[0] ** 2) >= size) & (c[2] < 30), double, (F, sums, 0))
+        return jnp.sum(F**2) < size, sums
 
-    def stabilises(K: Any) -> Any:
-        def undecided(carry: tuple) -> Any:
-            return unfinished(carry) & (jnp.sum(carry[0] ** 2) >= 1)
+    def trial(key: Any, A: Any, B: Any, gain: Any) -> tuple[Any, Any]:
+        def move(x: Any, K: Any, key: Any) -> tuple[Any, tuple[Any, Any]]:
+            noise = jax.random.normal(key, (m + n,), A.dtype)
+            u = K @ x + noise[:m]
+            x_next = A @ x + B @ u + noise[m:]
+            return x_next, (jnp.concatenate([u, x]), x_next)
 
-        return jnp.sum(lax.while_loop(undecided, lambda c: (c[0] @ c[0], c[1] + 1), (A + B @ K, 0))[0] ** 2) < 1
+        def adapt(carry: tuple, key: Any) -> tuple[tuple, None]:
+            x, K, theta, covariance, stable = carry
+            x, (d, _) = move(x, K, key)
+            direction = covariance @ d
+            correction = direction / (1 + d @ direction)
+            theta += jnp.outer(x - theta @ d, correction)
+            covariance -= jnp.outer(correction, direction)
+            F, start = theta[:, m:] + theta[:, :m] @ K, (Q + K.T @ R @ K, jnp.eye(n, dtype=A.dtype))
+            ok, (P, Sigma) = square_until(F, small, start, lambda F, P, S: (P + F.T @ P @ F, S + F @ S @ F.T))
+            K = jnp.where(ok, K - 2 * step * (R @ K + theta[:, :m].T @ P @ F) @ Sigma, K)
+            return (x, K, theta, covariance, stable & square_until(A + B @ K, 1, (), lambda F: ())[0]), None
 
-    def riccati_gain(A: Any, B: Any) -> Any:
-        def double(carry: tuple) -> tuple:
-            F, G, P, count = carry
-            WF, WG = jnp.split(jnp.linalg.solve(jnp.eye(n) + G @ P, jnp.hstack([F, G])), 2, axis=1)
-            return F @ WF, G + F @ WG @ F.T, P + F.T @ P @ WF, count + 1
-
-        P = lax.while_loop(unfinished, double, (A, B @ np.linalg.inv(R) @ B.T, jnp.asarray(Q), 0))[2]
-        return -jnp.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-
-    def record(x: Any, noise: Any) -> tuple[Any, tuple]:
-        x_next = A @ x + B @ noise[:m] + noise[m:]
-        return x_next, (jnp.concatenate([noise[:m], x]), x_next)
-
-    def adapt(carry: tuple, noise: Any) -> tuple[tuple, None]:
-        x, K, theta, covariance, cost, stable = carry
-        u = K @ x + noise[:m]
-        x_next = A @ x + B @ u + noise[m:]
-        d = jnp.concatenate([u, x])
-        direction = covariance @ d
-        gain = direction / (1 + d @ direction)
-        theta += jnp.outer(x_next - theta @ d, gain)
-        covariance -= jnp.outer(gain, direction)
-        F = theta[:, m:] + theta[:, :m] @ K
-        P, Sigma, ok = gramians(F, Q + K.T @ R @ K)
-        K = jnp.where(ok, K - 2 * step * (R @ K + theta[:, :m].T @ P @ F) @ Sigma, K)
-        return (x_next, K, theta, covariance, cost + x @ Q @ x + u @ R @ u, stable & stabilises(K)), None
-
-    def trial(key: Any) -> tuple[Any, Any, Any]:
-        noise = jax.random.normal(key, (offline_steps + steps, m + n))
-        x, (D, X1) = lax.scan(record, jnp.zeros(n), noise[:offline_steps])
+        keys, small = jax.random.split(key, offline_steps + steps), float(jnp.finfo(A.dtype).eps)
+        x, (D, X1) = lax.scan(lambda x, key: move(x, gain, key), jnp.zeros(n, A.dtype), keys[:offline_steps])
         covariance = jnp.linalg.inv(D.T @ D)
-        theta = X1.T @ D @ covariance
-        K = riccati_gain(theta[:, m:], theta[:, :m])
-        (_, K, _, _, cost, stable), _ = lax.scan(
-            adapt, (x, K, theta, covariance, 0.0, stabilises(K)), noise[offline_steps:]
-        )
-        return K, cost / steps, stable
+        first = x, gain, X1.T @ D @ covariance, covariance, True
+        _, K, _, _, stable = lax.scan(adapt, first, keys[offline_steps:])[0]
+        return K, stable
 
-    return jax.jit(jax.vmap(trial))
+    return jax.jit(jax.vmap(trial, (0, None, None, None)))
 
 
 class NumPyController:

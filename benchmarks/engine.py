@@ -1,11 +1,13 @@
-"""`monte_carlo` against plain JAX and against NumPy, on each path. With `safeguard`, what that costs."""
+"""`monte_carlo`, once compiled, against plain JAX and NumPy. With `extras`, what a safeguard or a window costs."""
 
 import sys
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from baselines import numpy_trial, plain_jax
-from harness import chain, header, race, row
+from harness import chain, first_gain, header, race, row
 
 import pgac_jax as pg
 
@@ -13,68 +15,72 @@ import pgac_jax as pg
 SIZES = {3: (512, 1000), 6: (512, 500), 10: (256, 500), 50: (8, 500)}
 
 
-def against_baselines(n: int, trials: int, steps: int) -> None:
-    A, B, Q, R = chain(n)
-    plant, controller = pg.LinearPlant(A, B), pg.AdaptiveLQR(Q, R, pg.Indirect(0.02), 0.0, 1.0, safeguard=False)
-    plain, keys = plain_jax(A, B, Q, R, 0.02, steps, 20 * n), jax.random.split(jax.random.key(0), trials)
-    seconds = race(
-        {
-            "ours": lambda: pg.monte_carlo(plant, controller, trials, steps, 20 * n, progress=False),
-            "plain": lambda: plain(keys),
-            "numpy": lambda: numpy_trial(A, B, Q, R, 0.02, steps, 20 * n, seed=0),
-        }
-    )
-    ours = seconds["ours"]
-    ratios = f"{seconds['plain'] / ours:.1f}", f"{trials * seconds['numpy'] / ours:,.1f}"
-    row(n, f"{trials} × {steps:,}", f"{1e9 * ours / trials / steps:,.0f}", *ratios)
-
-
 class OwnIndirect(pg.Rule):
     def update(self, estimate: pg.Estimate, gain: jax.Array, state: tuple) -> tuple[jax.Array, tuple]:
         return gain - 0.02 * estimate.gradient, state
 
 
+def bare(n: int, rule: pg.Rule | None = None, **settings: Any) -> pg.AdaptiveLQR:
+    """The baselines' algorithm."""
+    return pg.AdaptiveLQR(*chain(n)[2:], rule or pg.Indirect(0.02), 0.0, 1.0, safeguard=False, **settings)
+
+
+def study(n: int, controller: pg.Controller, plant: pg.LinearPlant | None = None) -> Any:
+    plant = plant or pg.LinearPlant(*chain(n)[:2])
+    return partial(pg.monte_carlo, plant, controller, *SIZES[n], 20 * n, gain=first_gain(n), progress=False)
+
+
+def plain(n: int) -> Any:
+    (A, B, Q, R), (trials, steps) = chain(n), SIZES[n]
+    return partial(
+        plain_jax(Q, R, 0.02, steps, 20 * n), jax.random.split(jax.random.key(0), trials), A, B, first_gain(n)
+    )
+
+
+def against_baselines(n: int) -> None:
+    (trials, steps), ours = SIZES[n], study(n, bare(n))
+    numpy = partial(numpy_trial, *chain(n), 0.02, steps, 20 * n, seed=0)
+    seconds = race({"ours": ours, "plain": plain(n), "numpy": numpy})
+    ratios = f"{seconds['plain'] / seconds['ours']:.1f}", f"{trials * seconds['numpy'] / seconds['ours']:,.0f}"
+    row(n, f"{trials} × {steps:,}", ours().engine, f"{1e9 * seconds['ours'] / trials / steps:,.0f}", *ratios)
+
+
 def other_paths() -> None:
     """All but the default take the indirect rule's step, as the baseline does."""
     A, B, Q, R = chain(3)
-    plant, keys = pg.LinearPlant(A, B), jax.random.split(jax.random.key(0), 512)
-    bare, own = (pg.AdaptiveLQR(Q, R, rule, 0.0, 1.0, safeguard=False) for rule in (pg.Indirect(0.02), OwnIndirect()))
-    controllers = {
-        "the default controller": pg.AdaptiveLQR(Q, R),
-        "a user's own rule": own,
-        "under `Tracking`": pg.Tracking(bare),
-        "under `OutputFeedback`, one lag": pg.OutputFeedback(bare, 1),
-    }
+    plant, controller, keys = pg.LinearPlant(A, B), bare(3), jax.random.split(jax.random.key(0), 512)
+    simulations = jax.jit(jax.vmap(lambda key: pg.simulate(plant, controller, key, 1000, 60, first_gain(3)).mean_cost))
     calls = {
-        name: partial(pg.monte_carlo, plant, each, 512, 1000, progress=False) for name, each in controllers.items()
+        "the default controller": study(3, pg.AdaptiveLQR(Q, R)),
+        "a user's own rule": study(3, bare(3, OwnIndirect())),
+        "under `Tracking`": study(3, pg.Tracking(controller)),
+        "under `OutputFeedback`, one lag": study(3, pg.OutputFeedback(controller, 1)),
+        "`jit(vmap(simulate))`": partial(simulations, keys),
     }
-    calls["`jit(vmap(simulate))`"] = partial(
-        jax.jit(jax.vmap(lambda key: pg.simulate(plant, bare, key, 1000).mean_cost)), keys
-    )
-    seconds = race({**calls, "plain": partial(plain_jax(A, B, Q, R, 0.02, 1000, 20), keys)})
+    seconds = race({**calls, "plain": plain(3)})
     for name in calls:
         row(name, f"{1e9 * seconds[name] / 512_000:,.0f}", f"{seconds['plain'] / seconds[name]:.1f}")
 
 
-def safeguard(name: str) -> None:
-    plant, Q, R = pg.named_plant(name)
-    guarded, bare = (pg.AdaptiveLQR(Q, R, probing=1.0, safeguard=flag) for flag in (True, False))
-    seconds = race(
-        {
-            "guarded": lambda: pg.monte_carlo(plant, guarded, 1024, 400, progress=False),
-            "bare": lambda: pg.monte_carlo(plant, bare, 1024, 400, progress=False),
-        }
-    )
-    row(name, f"{1e9 * seconds['guarded'] / 1024 / 400:,.0f}", f"{seconds['guarded'] / seconds['bare']:.2f}")
+def extras() -> None:
+    A, B, Q, R = chain(3)
+    drifting = pg.LinearPlant(lambda t: A + 0.05 * jnp.sin(t / 100) * A.T, B)
+    pairs = {
+        "the default's safeguard": (study(3, pg.AdaptiveLQR(Q, R)), study(3, pg.AdaptiveLQR(Q, R, safeguard=False))),
+        "a plant that drifts": (study(3, bare(3), drifting), study(3, bare(3))),
+        "`window=50`": (study(3, bare(3, window=50)), study(3, bare(3))),
+    }
+    for name, (with_it, without) in pairs.items():
+        seconds = race({"with": with_it, "without": without})
+        row(name, f"{seconds['with'] / seconds['without']:.2f}")
 
 
-if __name__ == "__main__" and sys.argv[1:] == ["safeguard"]:
-    header("plant", "the default, ns per trial and step", "relative to `safeguard=False`")
-    for name in ("laplacian", "boeing747", "uav"):
-        safeguard(name)
+if __name__ == "__main__" and sys.argv[1:] == ["extras"]:
+    header("n = 3, 512 × 1,000", "time relative to the same study without it")
+    extras()
 elif __name__ == "__main__":
-    header("n", "trials × steps", "ns per trial and step", "times as fast as plain JAX", "as NumPy and SciPy")
-    for n, size in SIZES.items():
-        against_baselines(n, *size)
+    header("n", "trials × steps", "engine", "ns per trial and step", "times as fast as plain JAX", "as NumPy and SciPy")
+    for n in SIZES:
+        against_baselines(n)
     header("n = 3, 512 × 1,000", "ns per trial and step", "times as fast as plain JAX")
     other_paths()

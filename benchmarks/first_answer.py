@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 from baselines import plain_jax
-from harness import chain, header, row, uncached
+from harness import chain, first_gain, header, row, uncached
 
 import pgac_jax as pg
 
@@ -32,9 +32,19 @@ def live_step() -> Any:
     return controller.update(state, x[0, 0], controller.act(state, x[0, 0], jax.random.key(0)), x[2, 0])
 
 
+def plain() -> Any:
+    return plain_jax(Q, R, 0.02, 1000, 60)(jax.random.split(jax.random.key(0), 512), A, B, first_gain(3))
+
+
+def study(weight: float, seed: int) -> Any:
+    return pg.monte_carlo(pg.LinearPlant(A, B), pg.AdaptiveLQR(weight * Q, R), 512, 1000, 60, seed, progress=False).gap
+
+
+COMMANDS = {"`pgac reproduce`": ["reproduce"], "`pgac league`": ["league", "--out", "league"]}
 CALLS: dict[str, Callable[[], Any]] = {
-    "plain JAX": lambda: plain_jax(A, B, Q, R, 0.02, 1000, 20)(jax.random.split(jax.random.key(0), 512)),
-    "study": lambda: pg.monte_carlo(pg.LinearPlant(A, B), pg.AdaptiveLQR(Q, R), 512, 1000, progress=False).gap,
+    "plain JAX": plain,
+    "study": lambda: study(1.0, 0),
+    "study again": lambda: study(2.0, 1),
     "`solve_riccati`": lambda: pg.solve_riccati(A, B, Q, R).P,
     "`simulate`": lambda: mean_cost(1.0),
     "`grad` of `simulate`": lambda: jax.grad(mean_cost)(1.0),
@@ -46,9 +56,7 @@ CALLS: dict[str, Callable[[], Any]] = {
 def seconds(name: str, source: Path, cache: str) -> float:
     environment = uncached(PYTHONPATH=str(source), PGAC_CACHE_DIR=cache)
     command = (
-        ["-m", "pgac_jax", "reproduce"]
-        if name == "`pgac reproduce`"
-        else [str(Path(__file__).resolve()), "--time", name]
+        ["-m", "pgac_jax", *COMMANDS[name]] if name in COMMANDS else [str(Path(__file__).resolve()), "--time", name]
     )
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
@@ -58,20 +66,21 @@ def seconds(name: str, source: Path, cache: str) -> float:
     return time.perf_counter() - began if name not in CALLS else float(result.stdout)
 
 
-def cold_and_warm(name: str, source: Path = HERE, again: bool = False) -> list[float]:
+def from_cold(*names: str, source: Path = HERE) -> list[float]:
+    """One after the other, with one cache that starts empty."""
     with tempfile.TemporaryDirectory() as cache:
-        return [seconds(name, source, cache) for _ in range(1 + again)]
+        return [seconds(name, source, cache) for name in names]
 
 
 def main(other: Path | None) -> None:
-    rounds = [cold_and_warm("plain JAX") + cold_and_warm("study", again=True) for _ in range(ROUNDS)]
-    plain, cold, warm = map(statistics.median, zip(*rounds, strict=True))
+    rounds = [from_cold("plain JAX") + from_cold("study", "study again") for _ in range(ROUNDS)]
+    times = list(map(statistics.median, zip(*rounds, strict=True)))
     header("512 trials of 1,000 steps", "seconds", "relative to plain JAX")
-    for name, value in (("plain JAX", plain), ("the default, empty cache", cold), ("the same script again", warm)):
-        row(name, f"{value:.2f}", f"{value / plain:.2f}")
+    for name, value in zip(("plain JAX", "the default, empty caches", "again, with other numbers"), times, strict=True):
+        row(name, f"{value:.2f}", f"{value / times[0]:.2f}")
     header("first call", "seconds", *["the other release"] * bool(other))
-    for name in [*list(CALLS)[1:], "`pgac reproduce`"]:
-        row(name, *(f"{cold_and_warm(name, source)[0]:.1f}" for source in filter(None, (HERE, other))))
+    for name in [*list(CALLS)[3:], *COMMANDS]:
+        row(name, *(f"{from_cold(name, source=source)[0]:.1f}" for source in filter(None, (HERE, other))))
 
 
 if __name__ == "__main__" and sys.argv[1:2] == ["--time"]:

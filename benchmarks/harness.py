@@ -44,6 +44,11 @@ def chain(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     return A, np.eye(n), np.eye(n), 1e-3 * np.eye(n)
 
 
+def first_gain(n: int) -> np.ndarray:
+    """One that stabilises the chain."""
+    return -0.7 * np.eye(n)
+
+
 def rules() -> dict[str, Any]:
     """With the paper's steps."""
     return {

@@ -190,7 +190,7 @@ def _bounded_factor(data: LeastSquares, usable: Array) -> Array:
         worst = lift(jnp.arange(len(excess)), excess.ndim) == excess.argmax(0)
         return _potter(data.factor, jnp.where(worst, jnp.sqrt(data.floor / data.baseline), 0), 1.0)[0]
 
-    return where_needed(usable & data.is_starved, refill, data.factor)
+    return where_needed(usable & data.is_starved, refill, data.factor, brief=True)
 
 
 def excitation(data: LeastSquares) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
 from ..control.keys import Words
@@ -23,7 +22,7 @@ from ..estimation.transitions import Batch
 from ..estimation.window import Window, slide
 from ..linalg import inputs
 from ..linalg.accuracy import tolerances
-from ..linalg.factor import cholesky
+from ..linalg.factor import is_definite
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import finite, mv
 from ..linalg.status import Status, first_of
@@ -219,9 +218,7 @@ class AdaptiveLQR(LiveController[AdaptiveState]):
         negative = self._is_negative(estimate.count + 1)
         if self.rule.needs_stable_gain:
             asked = negative & estimate.stable
-            active = where_needed(
-                asked, lambda: active & finite(cholesky(stop_gradient(estimate.curvature))[0]), active
-            )
+            active = where_needed(asked, lambda: active & is_definite(estimate.curvature), active, brief=True)
         gain, rule_state, status = take_step(self.rule, estimate, rule_state, self.safeguard, active)
         return gain, rule_state, jnp.where(negative & (status == Status.GAIN_KEPT), Status.INDEFINITE, status)
 

@@ -6,8 +6,7 @@ from jaxtyping import Array
 
 from ..estimation.least_squares import LeastSquares
 from ..linalg.kernels import diagonal, inner, total
-from ..runtime import loops
-from ..runtime.batching import anywhere
+from ..runtime.batching import where_needed
 from .caution import penalty_factor
 
 _LEAST_REACH = 0.1  # keeps the price finite for an input that seems to do nothing
@@ -16,7 +15,7 @@ _LEAST_REACH = 0.1  # keeps the price finite for an input that seems to do nothi
 @jax.custom_jvp
 def given_penalty(strength: Array, data: LeastSquares) -> Array:
     """Φ⁻¹ is a step's largest product, so at λ = 0 it is left out, except from the derivative."""
-    return loops.cond(anywhere(strength != 0), lambda: strength * data.Phi_inverse, lambda: jnp.zeros_like(data.factor))
+    return where_needed(strength != 0, lambda: strength * data.Phi_inverse, jnp.zeros_like(data.factor), brief=True)
 
 
 @given_penalty.defjvp

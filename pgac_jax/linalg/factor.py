@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..runtime import loops
 from ..runtime.batching import in_any_lane
-from .kernels import T, epsilon, identity, inner, lift, mm, outer, sum_along, trace
+from .kernels import T, epsilon, finite, identity, inner, lift, mm, outer, sum_along, trace
 
 _UNROLL_UP_TO = 4
 _LAPACK_FROM = 16
@@ -78,6 +78,14 @@ def cholesky(A: Float[Array, "n n *lanes"]) -> tuple[Float[Array, "n n *lanes"],
 
     _, rows = loops.scan(eliminate, jnp.concatenate([A, jnp.broadcast_to(identity(A), A.shape)], 1), jnp.arange(n))
     return T(rows[:, :n]), rows[:, n:]
+
+
+def is_definite(A: Float[Array, "n n *lanes"]) -> Array:
+    """Whether the symmetric A is positive definite: its first pivot, and then all that elimination leaves."""
+    A = lax.stop_gradient(A)
+    if len(A) > _UNROLL_UP_TO:
+        return finite(cholesky(A)[0])
+    return (A[0, 0] > 0) & (len(A) == 1 or is_definite(A[1:, 1:] - outer(A[1:, 0], A[0, 1:] / A[0, 0])))
 
 
 def orthogonalize(

@@ -41,11 +41,14 @@ def choose(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def where_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def where_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree, brief: bool = False) -> Tree:
     """`choose(needed, compute(), otherwise)`, at no cost while no lane needs it.
 
-    A plain `cond` would run both branches under `vmap`.
+    A plain `cond` would run both branches under `vmap`. An accelerator has a `brief` computation done sooner than
+    it could ask the host whether to.
     """
+    if brief and target.is_accelerator():
+        return choose(needed, compute(), otherwise)
     return loops.cond(anywhere(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise)
 
 
