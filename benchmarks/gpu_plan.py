@@ -151,9 +151,8 @@ def memory(compiler: Compiler) -> list[str]:
 
 def main() -> None:
     if not any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (13, 12)):
-        sys.exit(
-            f"error: this needs JAX's CUDA plugin: pip install jax-cuda13-plugin=={jax.lib.__version__} nvidia-cuda-nvcc"
-        )
+        packages = f"jax-cuda13-plugin=={jax.lib.__version__} nvidia-cuda-nvcc"
+        sys.exit(f"error: this needs JAX's CUDA plugin: pip install {packages}")
     named = re.findall(r"xla_dump_to=(\S+)", os.environ.get("XLA_FLAGS", ""))
     with tempfile.TemporaryDirectory() as scratch:
         faults = (

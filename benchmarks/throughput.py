@@ -117,9 +117,9 @@ def measure(point: Point, device: Any) -> dict[str, Any]:
         engine = {"cpu": None, "graph": "tiles"}.get(name, name)
         graph = mock.patch.object(programs, "compiler_options", lambda *_: ONE_GRAPH)
         try:
-            with jax.default_device("cpu" if name == "cpu" else device):
-                with graph if name == "graph" else contextlib.nullcontext():
-                    gains, found = timed(point, point.plain() if name == "plain" else lambda e=engine: point.study(e))
+            place = jax.default_device("cpu" if name == "cpu" else device)
+            with place, graph if name == "graph" else contextlib.nullcontext():
+                gains, found = timed(point, point.plain() if name == "plain" else lambda e=engine: point.study(e))
             expected = gains if expected is None and name != "plain" and (on_cpu or name == "cpu") else expected
             check(gains, expected, same_noise=name != "plain")
             engines[name], speed = found, f"{found['steps_per_second']:,.0f} steps/s"

@@ -11,6 +11,7 @@ from pgac_jax.studies.study_file import read_study
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOT_CALLED = ("Status", "Estimate", "Study", "Fit", "PLANT_NAMES")
 
 
 def blocks(page, language):
@@ -34,7 +35,7 @@ def test_the_study_file_reads(tmp_path):
 
 def parameters(name):
     public = getattr(pg, name)
-    if name in ("Status", "Estimate", "PLANT_NAMES"):
+    if name in NOT_CALLED:
         return []
     function = public.__init__ if inspect.isclass(public) else public
     return [each for each in inspect.signature(function).parameters if each not in ("self", "args", "kwargs")]
@@ -50,7 +51,7 @@ def test_the_reference_has_every_public_name_and_parameter(name):
     assert any(all(re.search(rf"\b{each}\b", row) for each in parameters(name)) for row in rows)
 
 
-@pytest.mark.parametrize("name", [name for name in pg.__all__ if name not in ("Status", "Estimate", "PLANT_NAMES")])
+@pytest.mark.parametrize("name", [name for name in pg.__all__ if name not in NOT_CALLED])
 def test_a_docstring_has_its_parameters_and_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(getattr(pg, name))
@@ -68,3 +69,15 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", (page.parent / path).read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("name", pg.PLANT_NAMES)
+def test_the_reference_has_each_named_plant(name):
+    row = re.search(rf"^\| `{name}` \|(.*)\|$", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.M)[1]
+    plant, Q, R = pg.named_plant(name)
+    for cell, matrix in zip(row.replace("−", "-").split("|"), (plant.A, plant.B, Q, R), strict=True):
+        scale, identity, _ = cell.strip().partition("I")
+        rows = [line.split() for line in cell.split(";")]
+        np.testing.assert_allclose(
+            float(scale or 1) * np.eye(len(matrix)) if identity else np.array(rows, float), matrix
+        )

@@ -3,6 +3,7 @@ import runpy
 import numpy as np
 import pytest
 
+import pgac_jax as pg
 from tests.helpers import ROOT
 
 
@@ -16,3 +17,13 @@ def test_the_pendulum_stays_up(offline_std):
 @pytest.mark.slow
 def test_the_heaters_hold_their_set_points():
     assert np.max(runpy.run_path(ROOT / "examples/heaters.py")["hold"]()) < 0.3
+
+
+@pytest.mark.slow
+def test_a_short_memory_follows_the_switch_in_the_script_and_in_the_study_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(ROOT / "examples/switching.py")["found"]
+    rows = pg.run_study(ROOT / "examples/studies/switching.toml", "out", progress=False)
+    gaps = [np.median(found[row["name"]].gap) for row in rows]
+    assert gaps == pytest.approx([row["gap_median"] for row in rows], rel=1e-6)
+    assert max(gaps[1:]) < gaps[0] / 2 and (tmp_path / "switching.png").exists()
