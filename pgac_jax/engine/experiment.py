@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..control.protocol import Controller
@@ -99,8 +98,7 @@ class Experiment:
         self._runner  # noqa: B018
 
     def run(self, start: int, stop: int, advance: Callable[[int], Any] = lambda trials: None) -> Arrays:
-        with jax.disable_jit(False):
-            return self._runner.run(start, stop, advance)
+        return self._runner.run(start, stop, advance)
 
     def study(self, arrays: Arrays, engine: str | None = None) -> Study:
         if "started" in arrays and not arrays["started"].any():

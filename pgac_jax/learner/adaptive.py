@@ -21,15 +21,13 @@ from ..estimation.least_squares import LeastSquares, add_sample, excitation, fit
 from ..estimation.transitions import Batch
 from ..estimation.window import Window, slide
 from ..linalg import inputs
-from ..linalg.accuracy import tolerances
 from ..linalg.factor import is_definite
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import finite, mv
 from ..linalg.status import Status, first_of
-from ..lqr.evaluation import regularize
+from ..lqr.evaluation import optimal_gain, regularize
 from ..runtime.batching import where_needed
 from ..solvers.equation import Equation
-from ..solvers.riccati import riccati
 from .caution import caution
 from .estimate import Estimate, Evidence, estimate_at
 from .prior import Prior
@@ -158,10 +156,9 @@ class AdaptiveLQR(LiveController[AdaptiveState]):
         data = dataclasses.replace(data, scatter=data.scatter + scatter)
         count, status = jnp.zeros(exciting.shape, int), jnp.zeros(exciting.shape, jnp.int32)
         if gain is None:
-            model = self._model(data, count, scope)[0]
-            found = riccati(model, tolerance=tolerances(model.A).design, thorough=scope.thorough, wanted=exciting)
-            failed = (found.status != Status.OK) & ((found.status != Status.INACCURATE) | scope.thorough)
-            gain, status = found.K, jnp.where(failed & self._is_negative(count), Status.INDEFINITE, found.status)
+            gain, status = optimal_gain(self._model(data, count, scope)[0], scope.thorough, exciting)
+            failed = (status != Status.OK) & ((status != Status.INACCURATE) | scope.thorough)
+            status = jnp.where(failed & self._is_negative(count), Status.INDEFINITE, status)
         gain = jnp.broadcast_to(gain, gain.shape[:2] + exciting.shape).astype(data.theta.dtype)
         probing = (
             jnp.zeros(gain.shape[:1] * 2 + count.shape, gain.dtype) if isinstance(self.probing, AsNeeded) else None

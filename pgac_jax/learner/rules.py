@@ -10,13 +10,11 @@ import optax
 from jaxtyping import Array
 
 from ..control.schedules import Schedule, Setting, setting, value_at
-from ..linalg.accuracy import tolerances
 from ..linalg.factor import invert_definite, largest_eigenvalue, solve_definite
 from ..linalg.inputs import Numbers, flag
 from ..linalg.kernels import T, mm, total
 from ..linalg.status import Status
-from ..lqr.evaluation import evaluate
-from ..solvers.riccati import riccati
+from ..lqr.evaluation import evaluate, optimal_gain
 from .caution import step_factor
 from .estimate import Estimate
 
@@ -180,8 +178,8 @@ class OneShot(Rule):
     needs_stable_gain: ClassVar[bool] = False
 
     def update(self, estimate: Estimate, gain: Array, state: Any) -> tuple[Array, Any]:
-        found = riccati(estimate.model, tolerance=tolerances(gain).design, thorough=estimate.thorough)
-        return jnp.where(found.status == Status.OK, found.K, jnp.nan), state
+        K, status = optimal_gain(estimate.model, estimate.thorough)
+        return jnp.where(status == Status.OK, K, jnp.nan), state
 
 
 class Optax(Rule):

@@ -9,14 +9,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..control.settings import over_lanes
-from ..linalg.accuracy import tolerances
 from ..linalg.kernels import T, epsilon, finite, identity, inner, mm, trace
 from ..linalg.status import Status, first_of
+from ..lqr.evaluation import optimal_gain
 from ..runtime import loops
 from ..runtime.batching import choose, in_any_lane, where_needed
 from ..runtime.fusion import materialized
 from ..solvers.lyapunov import plain_series
-from ..solvers.riccati import riccati
 from ..solvers.series import units
 from .estimate import Estimate
 from .rules import Rule, runs_on_tiles
@@ -51,10 +50,9 @@ def take_step(
         lost = active & ~estimate.stable
 
         def fall_back() -> tuple[Array, Array, Array]:
-            found = riccati(estimate.model, tolerance=tolerances(gain).design, thorough=estimate.thorough, wanted=lost)
-            ok = found.status == Status.OK
-            status = first_of((ok, Status.FALLBACK), (True, Status.GAIN_KEPT))
-            return jnp.where(ok, found.K, gain), status, doubtful | (found.status == Status.INACCURATE)
+            K, found = optimal_gain(estimate.model, estimate.thorough, lost)
+            status = first_of((found == Status.OK, Status.FALLBACK), (True, Status.GAIN_KEPT))
+            return jnp.where(found == Status.OK, K, gain), status, doubtful | (found == Status.INACCURATE)
 
         new_gain, status, doubtful = where_needed(lost, fall_back, (new_gain, status, doubtful))
     return new_gain if estimate.thorough else jnp.where(active & doubtful, jnp.nan, new_gain), rule_state, status

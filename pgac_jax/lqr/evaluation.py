@@ -5,10 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg.accuracy import tolerances
-from ..linalg.kernels import mm, trace
-from ..linalg.status import Status
+from ..linalg.factor import is_definite
+from ..linalg.kernels import epsilon, identity, mm, trace
+from ..linalg.status import Status, first_of
 from ..solvers.equation import Equation
 from ..solvers.lyapunov import cost_to_go
+from ..solvers.riccati import riccati
 from ..solvers.series import Method, quick_doubling
 from ..solvers.solution import Local
 
@@ -80,3 +82,12 @@ def regularize(model: Equation, penalty: Array) -> Equation:
     """The model with `penalty`, a weight on [u; x] such as λ Φ⁻¹, added to its stage cost."""
     m = model.B.shape[1]
     return model._replace(Q=model.Q + penalty[m:, m:], R=model.R + penalty[:m, :m], S=model.S + penalty[m:, :m])
+
+
+def optimal_gain(model: Equation, thorough: bool, wanted: Array | bool = True) -> tuple[Array, Array]:
+    """The Riccati gain and its status. Under indefinite weights the equation may give a saddle, which is refused."""
+    found = riccati(model, tolerance=tolerances(model.A).design, thorough=thorough, wanted=wanted)
+    assert found.local is not None
+    H = found.local.model.curvature(found.local.P)
+    is_minimum = is_definite(H + epsilon(H) ** 0.5 * abs(H) * identity(H))
+    return found.K, first_of(((found.status == Status.OK) & ~is_minimum, Status.INDEFINITE), (True, found.status))

@@ -28,6 +28,7 @@ Result = TypeVar("Result")
 _HARMLESS = ("cache", "log_", "traceback")
 # These hold rules for transformations that are over once a program is traced, so their functions do not count.
 _TRANSFORMED = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2")
+_JAX_GENERATORS = ("threefry2x32", "rbg", "unsafe_rbg")
 _DIGESTS: "weakref.WeakKeyDictionary[Jaxpr, bytes]" = weakref.WeakKeyDictionary()
 _RECORDING: "contextvars.ContextVar[UserCalls | None]" = contextvars.ContextVar("recording", default=None)
 

@@ -64,7 +64,7 @@ def require_memory(needed: int) -> None:
 
 def device_memory(device: Any) -> int:
     """The bytes that JAX may use on an accelerator."""
-    return (device.memory_stats() or {}).get("bytes_limit", _SMALL_CARD)
+    return int((device.memory_stats() or {}).get("bytes_limit", _SMALL_CARD))
 
 
 def aligned(size: int) -> np.ndarray:

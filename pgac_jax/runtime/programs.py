@@ -38,7 +38,8 @@ class Program(NamedTuple):
     may_deadlock: bool = False  # two batched LAPACK calls at once can, and a user's own code may hold one
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.compiled.result()(*jax.tree.leaves(arguments))
+        with jax.disable_jit(False):
+            return self.compiled.result()(*jax.tree.leaves(arguments))
 
 
 class _Earlier(NamedTuple):

@@ -11,7 +11,7 @@ NOISE = np.array([0.5, 1.0, 2.0])
 
 
 def switching(t):
-    return jnp.where(t < 45, A, 1.3 * A.T), B
+    return jnp.where(t < 45, A, -1.3 * A.T), B
 
 
 def drifting(t):

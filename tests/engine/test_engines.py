@@ -53,7 +53,7 @@ CASES = {
         for rule in (pg.Thompson(), pg.Optimistic(), pg.RewardBiased())
     },
 }
-QUICK = ("default", "window", "nonlinear")
+QUICK = ("default", "window")
 
 
 @pytest.mark.parametrize(

@@ -51,9 +51,11 @@ def test_a_trials_bits_do_not_depend_on_the_cores(monkeypatch):
 def test_ctrl_c_ends_batches_that_would_run_for_hours(engine):
     cost(engine=engine)
     before = set(threading.enumerate())
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         cost(1000, 2**30, engine=engine)
+    signal.signal(signal.SIGINT, handler)
     for thread in set(threading.enumerate()) - before:
         thread.join()
 

@@ -169,7 +169,7 @@ def test_a_known_model_refuses_the_opposite_sign():
     [
         ("constant_direct", pg.Direct(0.01, normalize=False), 0.1, None),
         ("gauss_newton", pg.GaussNewton(0.3), -0.2, None),
-        ("one_shot", pg.OneShot(), -0.5, None),
+        ("one_shot", pg.OneShot(), -0.25, None),
         ("direct", pg.Direct(0.05), -0.1, 15),
     ],
 )

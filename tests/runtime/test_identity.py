@@ -1,11 +1,14 @@
 """A study runs the user's code as it is now."""
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import pgac_jax as pg
-from pgac_jax.runtime import programs
+from pgac_jax.runtime import identity, programs
 
 PLANT, SETTINGS = pg.LinearPlant(0.5, 1.0), {"size": 0.1}
 
@@ -76,3 +79,18 @@ def test_the_offset_of_jaxs_seeds_counts():
     finally:
         jax.config.update("jax_random_seed_offset", before)
     assert first != shifted == cost(seed=3)
+
+
+def test_ordinary_jax_code_has_a_name_and_a_callback_has_none():
+    def ordinary(x):
+        network = eqx.nn.MLP(3, 3, 4, 1, key=jax.random.key(0))
+        M = jnp.outer(x, jax.random.normal(jax.random.key(1), (3,))).at[0].add(jnp.sort(network(x)))
+        step = optax.adam(0.1).update(x, optax.adam(0.1).init(x))[0]
+        found = jnp.linalg.solve(M, step), jnp.linalg.eigvalsh(M), jnp.interp(x, x, x), jnp.cumsum(x).argmax()
+        return found, jax.grad(lambda x: jax.checkpoint(jax.nn.softplus)(x).sum())(x), pg.solve_riccati(M, M, 1, 1).K
+
+    def name(function):
+        return identity.digest(jax.make_jaxpr(lambda x: function(x))(np.ones(3)))
+
+    assert name(ordinary) is not None and name(ordinary) == name(ordinary)
+    assert name(lambda x: jax.pure_callback(np.sin, x, x)) is None
