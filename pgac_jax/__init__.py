@@ -37,7 +37,8 @@ from .solvers.interface import solve_kalman, solve_lyapunov, solve_riccati
 from .storage.states import load_state, save_state
 from .studies.league import run_league
 from .studies.runner import run_study
-from .verification.gradient_check import gradcheck
+from .verification.gradient_check import check_gradient
+from .verification.lqr_check import gradcheck
 from .version import __version__ as __version__
 
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "Tracking",
     "Transitions",
     "certify",
+    "check_gradient",
     "commission",
     "covariance_cost",
     "covariance_gradient",

@@ -12,7 +12,7 @@ from ..display.tables import table
 from ..simulation.catalog import PLANT_NAMES, named_plant, random_plant
 from ..simulation.plants import LinearPlant
 from ..studies.study_file import read_problem
-from ..verification import gradient_check
+from ..verification import gradient_check, lqr_check
 from ..verification.hard_plants import HARD_PLANTS, hard_plant
 
 
@@ -42,12 +42,14 @@ def gradcheck(
     checks = {}
     with progress_bar("gradcheck", len(problems), unit="plants") as advance:
         for name, (plant, Q, R) in problems.items():
-            checks[name] = gradient_check.gradcheck(plant.A, plant.B, Q, R, seed=seed, **own)
+            checks[name] = lqr_check.gradcheck(plant.A, plant.B, Q, R, seed=seed, **own)
             advance(1)
     rows = [[name, *row] for name, check in checks.items() for row in gradient_check.table_rows(check)]
     rows.append(["tolerance", "", *(f"{value:.1e}" for value in next(iter(checks.values())).tolerances.values()), ""])
     print("Relative error of each gradient, against three references\n")
-    print(table(["plant", "gradient", *gradient_check.REFERENCES, "verdict"], rows, labels=2))
+    print(table(["plant", "gradient", *lqr_check.REFERENCES, "verdict"], rows, labels=2))
+    if notes := [f"{name}, {note}" for name, check in checks.items() for note in gradient_check.note_lines(check)]:
+        print("", *notes, sep="\n")
     if any(gradient_check.MISMATCH in check.verdicts.values() for check in checks.values()):
         raise ValueError("a gradient does not match its references")
     if undecided := [name for name, check in checks.items() if not check.ok]:

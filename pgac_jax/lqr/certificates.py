@@ -1,97 +1,118 @@
-"""The paper's bounds, each beside the quantity that it bounds. NumPy arrays, with the step on the first axis."""
+"""The paper's bounds, each beside the quantity that it bounds.
+
+The functions take one run, with the step on the first axis, and pass through `jit` and `vmap`. They avoid LAPACK,
+whose batched calls can deadlock. The results are PyTrees, so a `vmap` puts its trials in front of the steps.
+"""
 
 import dataclasses
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..linalg.factor import cholesky, largest_eigenvalue
+from ..linalg.inputs import AnyArray
+from ..linalg.kernels import T, congruence, epsilon, mm
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bound:
     """The claim `value` ≤ `limit` at each step. The limit is NaN where the claim's conditions do not hold."""
 
-    value: np.ndarray
-    limit: np.ndarray
+    value: AnyArray
+    limit: AnyArray
 
     @property
-    def holds(self) -> bool:
-        """Whether the claim is true, to rounding, wherever it is made."""
-        claimed = ~np.isnan(self.limit)
-        value, limit = self.value[claimed], self.limit[claimed]
-        rounding = np.finfo(value.dtype).eps ** 0.5
-        return bool(np.all(value <= limit * (1 + rounding)))
+    def holds(self) -> Any:
+        """Whether the claim is true, to rounding, wherever it is made: one flag for each run."""
+        xp = np if isinstance(self.limit, np.ndarray) else jnp
+        rounding = np.finfo(self.value.dtype).eps ** 0.5
+        flags = (xp.isnan(self.limit) | (self.value <= self.limit * (1 + rounding))).all(-1)
+        return bool(flags) if isinstance(flags, np.bool_) else flags
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class SequentialStability:
-    """The sufficient test ‖H_{t+1}⁻¹ H_t‖ ≤ 1 + α/2, with constants κ and α that hold from step `start` on.
+    """The sufficient test ‖Σ_{k+1}^(−½) Σ_k^½‖ ≤ 1 + α/2, with constants κ and α that hold from step `start` on.
 
-    `start` is the first step from which the run passes, or None. Without one, κ and α are the whole run's.
+    `start` is the first step from which the run passes. Without one it is None, or +∞ in an array from `jit` or
+    `vmap`, and κ and α are the whole run's.
     """
 
-    start: int | None
-    kappa: float
-    alpha: float
+    start: int | Array | None
+    kappa: float | Array
+    alpha: float | Array
     drift: Bound
-    state: Bound  # ‖x_t‖ against the state bound
+    state: Bound  # ‖x‖ against the state bound
 
     @property
-    def certified(self) -> bool:
+    def certified(self) -> Any:
         """Whether the whole run passes. One that does not may still be stable."""
         return self.start == 0
 
 
-def spectral_norm(matrices: np.ndarray) -> np.ndarray:
+def spectral_norm(matrices: Array) -> Array:
     """‖·‖₂ over the last two axes, and NaN for a matrix that is not finite."""
-    finite = np.asarray(np.isfinite(matrices).all((-2, -1)))
-    norms = np.linalg.norm(np.where(finite[..., None, None], matrices, 0), 2, axis=(-2, -1))
-    return np.where(finite, norms, np.nan)
+
+    def norm(M: Array) -> Array:
+        scale = abs(M).max()  # or the square could leave the range of float32
+        return jnp.where(scale == 0, 0, scale * jnp.sqrt(largest_eigenvalue(mm(M / scale, T(M / scale)))))
+
+    return jnp.vectorize(norm, signature="(r,c)->()")(matrices)
 
 
-def least_eigenvalue(weight: np.ndarray) -> float:
+def least_eigenvalue(weight: Array) -> Array:
     """σ_min of a weight, or NaN if it is singular, which voids every bound that divides by it."""
-    values = np.linalg.eigvalsh(weight)
-    return float(values[0]) if values[0] > np.finfo(weight.dtype).eps * len(values) * values[-1] else np.nan
+    least = spectral_norm(cholesky(weight)[1]) ** -2
+    return jnp.where(least > epsilon(weight) * len(weight) * spectral_norm(weight), least, jnp.nan)
 
 
-def gradient_dominance(excess: np.ndarray, gradient: np.ndarray, Sigma_optimal: np.ndarray, R: np.ndarray) -> Bound:
+def gradient_dominance(excess: Array, gradient: Array, Sigma_optimal: Array, R: Array) -> Bound:
     """C(K) − C* ≤ μ ‖∇C‖², with μ = ‖Σ*‖ / σ_min(R)."""
     return Bound(excess, spectral_norm(Sigma_optimal) / least_eigenvalue(R) * (gradient**2).sum((-2, -1)))
 
 
-def paper_constants(cost: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def paper_constants(cost: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """κ and α of strong stability, from the cost of each gain."""
-    squared = cost / np.minimum(least_eigenvalue(Q), least_eigenvalue(R))
+    squared = cost / jnp.minimum(least_eigenvalue(Q), least_eigenvalue(R))
     # 1 − √(1 − 1/κ²), without the cancellation
-    return np.sqrt(squared), 1 / (squared * (1 + np.sqrt(np.maximum(1 - 1 / squared, 0))))
+    return jnp.sqrt(squared), 1 / (squared * (1 + jnp.sqrt(jnp.maximum(1 - 1 / squared, 0))))
 
 
-def similarity(F: np.ndarray, Sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """‖H‖, ‖L‖ and ‖H_{t+1}⁻¹ H_t‖ of F = H L H⁻¹ with H = Σ^½; NaN where Σ is."""
-    stable = np.isfinite(Sigma.sum((1, 2)))
-    values, vectors = np.linalg.eigh(np.where(stable[:, None, None], Sigma, np.eye(Sigma.shape[1], dtype=F.dtype)))
-    roots = np.sqrt(np.where(stable[:, None], np.maximum(values, 1), np.nan))[:, None]
-    H, H_inverse = (vectors * roots) @ vectors.mT, (vectors / roots) @ vectors.mT
-    return spectral_norm(H), spectral_norm(H_inverse @ F @ H), spectral_norm(H_inverse[1:] @ H[:-1])
+def similarity(F: Array, Sigma: Array) -> tuple[Array, Array, Array]:
+    """‖Σ^½‖, ‖L‖ of L = Σ^(−½) F Σ^½, and ‖Σ_{k+1}^(−½) Σ_k^½‖; NaN where Σ is."""
+    # L Lᵀ = I − Σ⁻¹, and FΣFᵀ is Σ − I without the cancellation.
+    excess = spectral_norm(jax.vmap(congruence)(F, Sigma))
+    # Any other root of Σ differs from Σ^½ by a rotation, which changes no norm.
+    root, inverse = jax.vmap(cholesky)(Sigma)
+    drift = spectral_norm(jax.vmap(mm)(inverse[1:], root[:-1]))
+    return jnp.sqrt(1 + excess), jnp.sqrt(excess / (1 + excess)), drift
 
 
 def sequential_stability(
-    kappa: np.ndarray, alpha: np.ndarray, drift: np.ndarray, state: np.ndarray, disturbance: np.ndarray
+    kappa: Array, alpha: Array, drift: Array, state: Array, disturbance: Array
 ) -> SequentialStability:
-    """From each gain's own κ and α, and the norms of x_t and of B e_t + w_t."""
-
-    def worst_ahead(values: np.ndarray) -> np.ndarray:
-        return np.maximum.accumulate(values[::-1])[::-1]
-
-    kappa, alpha = worst_ahead(kappa), -worst_ahead(-alpha)
-    passes = (worst_ahead(drift) <= 1 + alpha[:-1] / 2) & (alpha[:-1] > 0)
-    start = int(passes.argmax()) if passes.any() else None
-    first = start or 0
-    drift_limit, state_limit = np.full_like(drift, np.nan), np.full_like(state, np.nan)
-    drift_limit[first:] = 1 + alpha[first] / 2
-    if start is not None:
-        decay = (1 - alpha[first] / 2) ** np.arange(len(state) - first)
-        largest = np.maximum.accumulate(np.concatenate([[0], disturbance[first:]]))
-        state_limit[first:] = kappa[first] * (decay * state[first] + 2 / alpha[first] * largest)
+    """From each gain's own κ and α, and the norms of x and of B e + w."""
+    kappa, alpha = _worst_so_far(kappa, reverse=True), -_worst_so_far(-alpha, reverse=True)
+    passes = (_worst_so_far(drift, reverse=True) <= 1 + alpha[:-1] / 2) & (alpha[:-1] > 0)
+    first, found = passes.argmax(), passes.any()
+    kappa, alpha, since = kappa[first], alpha[first], (jnp.arange(len(state)) - first).astype(state.dtype)
+    largest = _worst_so_far(jnp.where(since > 0, jnp.pad(disturbance, (1, 0)), 0))
+    state_limit = kappa * ((1 - alpha / 2) ** since * state[first] + 2 / alpha * largest)
     return SequentialStability(
-        start, float(kappa[first]), float(alpha[first]), Bound(drift, drift_limit), Bound(state, state_limit)
+        jnp.where(found, first.astype(state.dtype), jnp.inf),
+        kappa,
+        alpha,
+        Bound(drift, jnp.where(since[:-1] >= 0, 1 + alpha / 2, jnp.nan)),
+        Bound(state, jnp.where(found & (since >= 0), state_limit, jnp.nan)),
     )
+
+
+def _worst_so_far(values: Array, reverse: bool = False) -> Array:
+    """The running maximum, which is NaN from the first NaN on."""
+    return lax.scan(lambda worst, value: (jnp.maximum(worst, value),) * 2, -jnp.inf, values, reverse=reverse)[1]

@@ -1,7 +1,6 @@
 """The paper's certificates, checked along a simulated run."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +13,8 @@ from ..estimation.least_squares import add_sample, fit_batch
 from ..estimation.transitions import Batch
 from ..learner.adaptive import AdaptiveLQR
 from ..linalg import inputs
-from ..linalg.kernels import T, congruence, inner, mm, outer
+from ..linalg.inputs import AnyArray
+from ..linalg.kernels import T, congruence, inner, mm, mv, outer
 from ..lqr import certificates as bounds
 from ..lqr.certificates import Bound, SequentialStability, spectral_norm
 from ..lqr.evaluation import evaluate
@@ -24,13 +24,14 @@ from .plants import LinearPlant
 from .simulate import Run
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Certificates:
-    """One entry for each gain of the run. A `Bound` has `value`, `limit` and `holds`."""
+    """Each series has an entry for each gain of the run. A `Bound` has the series `value` and `limit`, and `holds`."""
 
-    excitation: np.ndarray  # γ = σ_min(Φ)
-    noise: np.ndarray  # δ = ‖W₀ Dᵀ / t‖
-    snr: np.ndarray  # γ / δ
+    excitation: AnyArray  # γ = σ_min(Φ)
+    noise: AnyArray  # δ = ‖W₀ Dᵀ / t‖
+    snr: AnyArray  # γ / δ
     direct_scaling: Bound  # γ² ≤ σ_min(M)
     model_error: Bound  # ‖[B̂ Â] − [B A]‖ ≤ 1 / SNR
     gradient_dominance: Bound  # C(K) − C* ≤ μ ‖∇C‖²
@@ -40,12 +41,21 @@ class Certificates:
     sequential_paper: SequentialStability  # with the paper's, which need Q ≻ 0 and R ≻ 0
 
     def __repr__(self) -> str:
+        if not inputs.is_concrete(self) or not isinstance(self.snr, AnyArray):
+            return f"Certificates(snr: {self.snr!r})"
+        *trials, gains = self.snr.shape
         bounds = {name: value for name, value in vars(self).items() if isinstance(value, Bound)}
-        broken = ", ".join(name for name, bound in bounds.items() if not bound.holds)
-        start = self.sequential.start
-        sequential = "not certified" if start is None else f"certified from step {start}"
+        broken = ", ".join(name for name, bound in bounds.items() if not np.all(bound.holds))
+        size = f"{np.prod(trials):,} runs of " * bool(trials) + f"{gains:,} gains"
         bounds = f"broken: {broken}" if broken else "every bound holds"
-        return f"Certificates({len(self.snr):,} gains, {bounds}, {sequential})"
+        return f"Certificates({size}, {bounds}, {sequential_verdict(self.sequential)})"
+
+
+def sequential_verdict(sequential: SequentialStability) -> str:
+    start = np.asarray(np.inf if sequential.start is None else sequential.start)
+    if start.ndim:
+        return f"{np.sum(start == 0):,} certified from step 0"
+    return f"certified from step {start:.0f}" if np.isfinite(start) else "not certified"
 
 
 def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificates:
@@ -53,9 +63,12 @@ def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificat
 
     They need the true plant and noise. On real data, use `state.uncertainty()`.
 
+    The result holds NumPy arrays and Python values. Under `jit` or `vmap` it holds JAX arrays, and a `start` of
+    None is then +∞.
+
     Args:
         plant, controller: a linear plant whose state is seen exactly, and a bare `AdaptiveLQR`.
-        run: one trial, without a reset.
+        run: one trial, without a reset. Use `jax.vmap` for several.
 
     >>> plant, controller = pg.LinearPlant(A=1.1, B=1.0), pg.AdaptiveLQR(Q=1, R=1)
     >>> pg.certify(plant, controller, pg.simulate(plant, controller, jax.random.key(0), steps=30)).model_error.holds
@@ -71,40 +84,53 @@ def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificat
     if run.gains is None:
         raise ValueError("run must come from this controller, but it has no gains")
     if run.gains.shape[1:] != plant.B.shape[::-1]:
-        raise ValueError(f"run must be one trial on this plant, but its gains have shape {run.gains.shape}")
-    dtype, first = run.x.dtype, len(run.x) - len(run.gains)
+        advice = "; use jax.vmap for several" if run.gains.ndim > 3 else ""
+        raise ValueError(f"run must be one trial on this plant, but its gains have shape {run.gains.shape}{advice}")
+    dtype = run.x.dtype
     model = checked_equation(plant.A, plant.B, *controller.weights(plant.B.shape[0], plant.B.shape[1], dtype, 0))
-    forgetting = controller.forgetting.astype(dtype)
-
-    error, Phi_inverse, correlation, M_inverse = map(np.asarray, _estimates(model, run.x, run.u, forgetting, first))
-    excitation, noise = 1 / spectral_norm(Phi_inverse), spectral_norm(correlation)
     optimum = solve_riccati(*model)
-    F, Sigma, cost, gradient, excess, Sigma_optimal = map(
-        np.asarray, _evaluations(model, run.gains, optimum.K, optimum.P)
+    found = _certificates(model, optimum.K, optimum.P, run.x, run.u, run.gains, controller.forgetting.astype(dtype))
+    return _on_host(found) if inputs.is_concrete(found) else found
+
+
+def _on_host(found: Certificates) -> Certificates:
+    def plain(each: Any) -> SequentialStability:
+        start = int(each.start) if np.isfinite(each.start) else None
+        return dataclasses.replace(each, start=start, kappa=float(each.kappa), alpha=float(each.alpha))
+
+    found = jax.tree.map(np.array, found)
+    return dataclasses.replace(
+        found, sequential=plain(found.sequential), sequential_paper=plain(found.sequential_paper)
     )
-    Q, R, x = np.asarray(model.Q), np.asarray(model.R), np.asarray(run.x[first:])
-    kappa, alpha = bounds.paper_constants(cost, Q, R)
-    H, L, drift = bounds.similarity(F, Sigma)
-    K = spectral_norm(np.asarray(run.gains))
-    signals = np.linalg.norm(x, axis=1), np.linalg.norm(x[1:] - np.einsum("tij,tj->ti", F[:-1], x[:-1]), axis=1)
-    with np.errstate(divide="ignore"):
-        snr = excitation / noise
+
+
+@jax.jit
+@inputs.broadcasting
+def _certificates(
+    model: Equation, K_optimal: Array, P_optimal: Array, x: Array, u: Array, gains: Array, forgetting: Array
+) -> Certificates:
+    first = len(x) - len(gains)
+    error, Phi_inverse, correlation, M_inverse = _estimates(model, x, u, forgetting, first)
+    excitation, noise = 1 / spectral_norm(Phi_inverse), spectral_norm(correlation)
+    F, Sigma, cost, gradient, excess, Sigma_optimal = _evaluations(model, gains, K_optimal, P_optimal)
+    kappa, alpha = bounds.paper_constants(cost, model.Q, model.R)
+    root, L, drift = bounds.similarity(F, Sigma)
+    K, x = spectral_norm(gains), x[first:]
+    signals = jnp.linalg.norm(x, axis=1), jnp.linalg.norm(x[1:] - jax.vmap(mv)(F[:-1], x[:-1]), axis=1)
     return Certificates(
         excitation=excitation,
         noise=noise,
-        snr=snr,
+        snr=excitation / noise,
         direct_scaling=Bound(excitation**2, 1 / spectral_norm(M_inverse)),
         model_error=Bound(spectral_norm(error), noise / excitation),
-        gradient_dominance=bounds.gradient_dominance(excess, gradient, Sigma_optimal, R),
+        gradient_dominance=bounds.gradient_dominance(excess, gradient, Sigma_optimal, model.R),
         contraction=Bound(L, 1 - alpha),
         gain_norm=Bound(K, kappa),
-        sequential=bounds.sequential_stability(np.maximum(H, K), 1 - L, drift, *signals),
+        sequential=bounds.sequential_stability(jnp.maximum(root, K), 1 - L, drift, *signals),
         sequential_paper=bounds.sequential_stability(kappa, alpha, drift, *signals),
     )
 
 
-@partial(jax.jit, static_argnums=4)
-@inputs.broadcasting
 def _estimates(model: Equation, x: Array, u: Array, forgetting: Array, first: int) -> tuple[Array, ...]:
     """At each gain: the model's error, Φ⁻¹, W₀ Dᵀ / t and M⁻¹."""
     D = jnp.concatenate([u, x[:-1]], 1)
@@ -126,8 +152,6 @@ def _estimates(model: Equation, x: Array, u: Array, forgetting: Array, first: in
     return jax.vmap(read)(*jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), start, later))
 
 
-@jax.jit
-@inputs.broadcasting
 def _evaluations(model: Equation, gains: Array, K_optimal: Array, P_optimal: Array) -> tuple[Array, ...]:
     """F, then Σ, C, ∇C and C − C* of each gain (NaN where it is unstable), and Σ*."""
 

@@ -1,261 +1,245 @@
-"""Closed-form gradients against three references that do not use their formulas."""
+"""A gradient against references that do not use its formula, for any scalar function of a PyTree.
+
+`leaves.py` makes a list of the PyTree, and `references.py` differentiates the cost in each leaf. Here each leaf is
+judged on its own scale, so that a large one hides no error in a small one, and the worst leaf gives the verdict.
+`resemblance.py` then says what a mismatch looks like. `lqr_check.py` applies all this to the LQR's gradients.
+"""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import PyTree
 
 from ..display.tables import table
-from ..linalg import inputs
-from ..linalg.accuracy import tolerances
-from ..linalg.inputs import Numbers
-from ..linalg.status import Status
-from ..lqr.cost import is_doubtful, lqr_cost, lqr_gradient, regularized_cost, regularized_gradient
-from ..lqr.covariance import covariance_cost, covariance_gradient, covariance_projection
-from ..lqr.evaluation import evaluate
-from ..runtime.effort import with_least_effort
-from ..solvers.equation import Equation, checked_equation
-from ..solvers.interface import solve_riccati
-from ..solvers.series import doubling
+from ..display.text import printable
+from .leaves import Function, Problem, flattened
+from .references import Reference, by_autodiff, by_differences, norm, rounding
+from .resemblance import resemblance
 
-Function = Callable[..., Any]
-REFERENCES = ("implicit", "unrolled", "differences")
-_OK, MISMATCH, UNDECIDED = "ok", "MISMATCH", "references disagree"
-_DOUBLINGS = 40
-_CLEARLY_OUTSIDE = (
-    100  # times the references' own distance: so far from them all, a gradient is wrong whichever is right
-)
+OK, UNDECIDED, MISMATCH = _VERDICTS = "ok", "references disagree", "MISMATCH"  # from best to worst
+AUTODIFF, DIFFERENCES = "autodiff", "differences"
+_SHARP = 5e-4  # a verdict of ok needs a reference this accurate, so that an error of 0.1 % cannot pass
+# Times the references' own distance: so far from them all, a gradient is wrong whichever is right.
+_CLEARLY_OUTSIDE = 100
+_MOST_NAMES = 5  # in one sentence
+
+References = dict[str, Reference]  # of one leaf, with the most accurate kind first
+
+
+class Entry(NamedTuple):
+    leaf: str  # as one would index it, such as "at['B']"
+    position: tuple[int, ...]
+    claimed: float
+    reference: float
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class GradientCheck:
-    """Relative errors as `errors[gradient][reference]`, and each reference's tolerance. Print it for a table.
+    """The outcome for each gradient, by its name. Print it for a table, with the notes below."""
 
-    `disagreements[gradient]` is how far its references lie apart, where that is beyond their tolerances.
-    """
-
-    errors: dict[str, dict[str, float]]
-    tolerances: dict[str, float]
-    disagreements: dict[str, float] = dataclasses.field(default_factory=dict)
+    errors: dict[str, dict[str, float]]  # relative, against each reference, in the worst leaf
+    tolerances: dict[str, float]  # by reference
+    disagreements: dict[str, float]  # the references' relative distance or error, where that is too large
+    verdicts: dict[str, str]  # "ok", "MISMATCH" or "references disagree"
+    furthest: dict[str, Entry]  # the worst leaf's entry that is furthest off
+    notes: dict[str, list[str]]  # where a mismatch is, what it looks like, and what limited the check
 
     @property
     def ok(self) -> bool:
-        return all(verdict == _OK for verdict in self.verdicts.values())
-
-    @property
-    def verdicts(self) -> dict[str, str]:
-        """For each gradient: "ok", "MISMATCH" or "references disagree"."""
-        return {name: self._verdict(name) for name in self.errors}
-
-    def _verdict(self, name: str) -> str:
-        errors = self.errors[name]
-        if name in self.disagreements:
-            return MISMATCH if min(errors.values()) > _CLEARLY_OUTSIDE * self.disagreements[name] else UNDECIDED
-        return _OK if all(error <= self.tolerances[reference] for reference, error in errors.items()) else MISMATCH
+        return all(verdict == OK for verdict in self.verdicts.values())
 
     def __repr__(self) -> str:
-        return table(["gradient", *REFERENCES, "verdict"], table_rows(self))
+        found = table(["gradient", *self.tolerances, "verdict"], table_rows(self))
+        return "\n".join([found, *note_lines(self)])
 
 
 def table_rows(check: GradientCheck) -> list[list[str]]:
     return [
-        [
-            name.replace("∇", "grad ").replace("Π", "projected"),  # ASCII, which every console can print
-            *(f"{row[key]:.1e}" if key in row else "-" for key in REFERENCES),
-            check.verdicts[name],
-        ]
+        [_ascii(name), *(f"{row[key]:.1e}" if key in row else "-" for key in check.tolerances), check.verdicts[name]]
         for name, row in check.errors.items()
     ]
 
 
-class _Comparison(NamedTuple):
-    claimed: np.ndarray
-    references: dict[str, np.ndarray]
+def note_lines(check: GradientCheck) -> list[str]:
+    return [printable(f"{_ascii(name)}: {note}") for name, notes in check.notes.items() for note in notes]
 
 
-def gradcheck(
-    A: Numbers,
-    B: Numbers,
-    Q: Numbers,
-    R: Numbers,
-    K: Numbers | None = None,
-    *,
-    cost: Function | None = None,
-    gradient: Function | None = None,
-    seed: int = 0,
-) -> GradientCheck:
-    """Compare ∇C, the regularised ∇C, ∇J and Π ∇J with implicit autodiff, unrolled autodiff and central differences.
+def _ascii(name: str) -> str:
+    """Which every console can print."""
+    return name.replace("∇", "grad ").replace("Π", "projected")
 
-    Where those references disagree among themselves, the check says so, and neither passes nor blames the gradient.
+
+def check_gradient(cost: Function, gradient: Function, at: PyTree) -> GradientCheck:
+    """Compare a gradient that you derived with autodiff and with central differences, leaf by leaf.
 
     Args:
-        A, B, Q, R: the plant and the weights.
-        K: where to compare; by default a random stabilising gain away from the optimum.
-        cost: your own `cost(K, A, B, Q, R)`, in place of `lqr_cost`. One that JAX cannot trace gets only differences.
-        gradient: your own `gradient(K, A, B, Q, R)`, which is then the only one that is checked.
-        seed: of the gain, and of Φ.
+        cost: a function of one PyTree that returns a number. One that JAX cannot trace gets only differences.
+        gradient: a function of the same PyTree that returns its like. None in place of a leaf skips that leaf.
+        at: where to compare: an array, or any PyTree of them. Avoid an optimum, where the gradient vanishes.
 
     Returns:
-        `ok`, `verdicts`, `errors`, `tolerances` and `disagreements`. It prints as a table.
+        The same as `gradcheck`, with the one gradient "yours". Printed, it names the leaf and the entry that is
+        furthest off, and says what a mismatch looks like.
 
-    >>> pg.gradcheck(0.5, 1.0, 1.0, 1.0, gradient=lambda *given: 2 * pg.lqr_gradient(*given)).verdicts
-    {'yours': 'MISMATCH'}
+    >>> at = {"a": 2.0, "b": np.array([1.0, 3.0])}
+    >>> check = pg.check_gradient(lambda p: p["a"] * p["b"].sum(), lambda p: {"a": 4.0, "b": -p["a"] * np.ones(2)}, at)
+    >>> check.verdicts, check.furthest["yours"].leaf
+    ({'yours': 'MISMATCH'}, "at['b']")
     """
-    if cost is not None and gradient is None:
-        raise ValueError("cost needs the gradient that is to be checked against it; give gradient too")
-    *matrices, gain = inputs.floats(A=A, B=B, Q=Q, R=R, K=K)
-    plant = tuple(np.asarray(M) for M in checked_equation(*matrices)[:4])
-    for name, matrix in zip("ABQR", plant, strict=True):
-        inputs.require_finite(name, matrix)
-    rng = np.random.default_rng(seed)
-    gain = _some_gain(plant, rng) if gain is None else np.asarray(inputs.gain_matrix("K", gain, *plant[1].shape))
-    inputs.require_finite("K", gain)
-    if np.isnan(value := lqr_cost(gain, *plant)):
-        raise ValueError(f"the cost of K cannot be computed: {Status.INACCURATE.message}")
-    if np.isinf(value):
-        raise ValueError("K must stabilise (A, B) as u = +K x, or the cost has no gradient")
-
-    if gradient is None:
-        compared = _built_in(gain, plant, rng)
-    else:
-        claimed = np.asarray(gradient(gain, *plant))
-        if claimed.shape != gain.shape:
-            raise ValueError(f"gradient must return the shape of K, {gain.shape}, but returns {claimed.shape}")
-        references = _references(_PLAIN, gain, plant) if cost is None else _own_references(cost, gain, plant)
-        compared = {"yours": _Comparison(claimed, references)}
-    eps = float(np.finfo(gain.dtype).eps)
-    limits: dict[str, float] = dict(zip(REFERENCES, (eps**0.5, eps**0.5, eps**0.3), strict=True))
-    errors = {
-        name: {reference: _distance(each.claimed, true) for reference, true in each.references.items()}
-        for name, each in compared.items()
-    }
-    apart = {name: _disagreement(each.references, limits) for name, each in compared.items()}
-    return GradientCheck(errors, limits, {name: distance for name, distance in apart.items() if distance})
+    problem = flattened(cost, gradient, at)
+    references, tolerances = references_of(problem), tolerances_of((AUTODIFF, DIFFERENCES), problem.eps)
+    if AUTODIFF not in references[0]:
+        tolerances[DIFFERENCES] = min(tolerances[DIFFERENCES], _SHARP)
+    return judged({"yours": (problem, references)}, tolerances)
 
 
-def _built_in(K: np.ndarray, plant: tuple, rng: np.random.Generator) -> dict[str, _Comparison]:
-    (A, B, Q, R), (m, n) = plant, K.shape
-    D = rng.normal(size=(m + n, 3 * (m + n)))
-    Phi = (D @ D.T / D.shape[1]).astype(K.dtype)
-    weight = np.asarray(0.1 * np.trace(Q) / n + 0.1 * np.trace(R) / m, K.dtype)
-    regularized, covariance = (A, B, Q, R, Phi, weight), (Phi, np.hstack([B, A]) @ Phi, Q, R, weight)
-    V = np.linalg.solve(Phi, np.vstack([K, np.eye(n, dtype=K.dtype)]))
-    in_V, references = np.asarray(covariance_gradient(V, *covariance)), _references(_COVARIANCE, V, covariance)
-    # The directions that keep X̄₀ V = I, from a factorisation that the projection does not use
-    free = np.linalg.svd(Phi[m:])[2][n:].T
-    projected = {name: free @ (free.T @ reference) for name, reference in references.items()}
-    return {
-        "∇C": _Comparison(np.asarray(lqr_gradient(K, *plant)), _references(_PLAIN, K, plant)),
-        "regularised ∇C": _Comparison(
-            np.asarray(regularized_gradient(K, *regularized)), _references(_REGULARIZED, K, regularized)
-        ),
-        "∇J": _Comparison(in_V, references),
-        "Π ∇J": _Comparison(np.asarray(covariance_projection(Phi, n)) @ in_V, projected),
-    }
+def tolerances_of(references: tuple[str, ...], eps: float) -> dict[str, float]:
+    """Autodiff keeps at least half of the digits, and differences about a third."""
+    return {name: eps**0.3 if name == DIFFERENCES else eps**0.5 for name in references}
 
 
-def _some_gain(plant: tuple, rng: np.random.Generator) -> np.ndarray:
-    """Where the gradient is not small, since relative errors mean nothing at zero."""
-    best = solve_riccati(*plant)
-    if not best.ok:
-        raise ValueError(f"there is no optimal gain to start from, so give a stabilising K: {best.message}")
-    K, P, (_, B, _, R) = np.asarray(best.K), np.asarray(best.P), plant
-    size = np.sqrt(np.outer(1 / np.diag(R + B.T @ P @ B), abs(np.diag(P)) + np.finfo(P.dtype).eps))
-    change = (rng.normal(size=K.shape) * size).astype(K.dtype)
-    gains = (K + change * 0.7**halvings for halvings in range(100))
-    return next((gain for gain in gains if lqr_cost(gain, *plant) <= 2 * np.trace(P)), K)
-
-
-def _distance(value: np.ndarray, true: np.ndarray) -> float:
+def references_of(problem: Problem, autodiff_name: str = AUTODIFF) -> list[References]:
     with np.errstate(all="ignore"):
-        apart, size = (np.linalg.norm(np.asarray(M, float)) for M in (value - true, true))
-        return float(apart / max(size, np.finfo(float).tiny))
+        try:
+            automatic = by_autodiff(problem)
+        except Exception:  # the cost has run on plain numbers, so it is JAX that cannot follow it
+            automatic = [None] * len(problem.at)
+        return [
+            ({} if each is None else {autodiff_name: each}) | {DIFFERENCES: by_differences(problem, index, each)}
+            for index, each in enumerate(automatic)
+        ]
 
 
-def _disagreement(references: dict[str, np.ndarray], limits: dict[str, float]) -> float:
-    """The largest distance between two references that the looser one's tolerance does not cover, or 0."""
+class _Leaf(NamedTuple):
+    """How a gradient fares in one leaf."""
+
+    number: int
+    verdict: str
+    errors: dict[str, float]
+    disagreement: float
+    true: np.ndarray  # the most accurate reference
+    allowed: float  # the distance from it that counts as agreement
+    beyond: list[str]  # the references whose tolerance it exceeds
+
+
+def judged(gradients: dict[str, tuple[Problem, list[References]]], tolerances: dict[str, float]) -> GradientCheck:
+    check = GradientCheck({}, tolerances, {}, {}, {}, {})
+    for name, (problem, references) in gradients.items():
+        with np.errstate(all="ignore"):
+            leaves = [_judged_leaf(k, problem.claimed[k], each, tolerances) for k, each in enumerate(references)]
+            leaves = sorted(_without_vanishing(leaves, problem, references), key=_badness, reverse=True)
+            worst = leaves[0]
+            check.errors[name], check.verdicts[name] = worst.errors, worst.verdict
+            check.furthest[name] = _furthest(problem, worst)
+            check.notes[name] = _findings(problem, leaves) + _limits(problem, leaves)
+        if worst.disagreement:
+            check.disagreements[name] = worst.disagreement
+    return check
+
+
+def _judged_leaf(number: int, claimed: np.ndarray, references: References, tolerances: dict[str, float]) -> _Leaf:
+    sizes = {name: norm(each.value) for name, each in references.items()}
+    distances = {name: norm(claimed - each.value) for name, each in references.items()}
+    errors = {name: _ratio(distances[name], sizes[name]) for name in references}
+    allowed = {name: max(tolerances[name] * sizes[name], each.uncertainty) for name, each in references.items()}
+    own = {name: _ratio(each.uncertainty, sizes[name]) for name, each in references.items()}
+    sharpest = min(references, key=lambda name: own[name] if 0 < sizes[name] < np.inf else np.inf)
+    true = references[sharpest].value.astype(float)
+
+    # How far the references themselves leave the truth open, where that is too far
+    doubt = _contradiction(references, allowed)
+    beyond = [name for name in references if not errors[name] <= tolerances[name]]
+    if beyond and not doubt and not (sizes[sharpest] and own[sharpest] <= _SHARP):
+        doubt = min((each.uncertainty for each in references.values() if each.uncertainty), default=0)
+    if doubt:
+        verdict = MISMATCH if min(distances.values()) > _CLEARLY_OUTSIDE * doubt else UNDECIDED
+    else:
+        verdict = OK if all(distances[name] <= allowed[name] for name in references) else MISMATCH
+    return _Leaf(number, verdict, errors, _ratio(doubt, norm(true)), true, max(allowed[sharpest], doubt), beyond)
+
+
+def _contradiction(references: References, allowed: dict[str, float]) -> float:
+    """The largest distance between two references that the looser one does not allow, or 0."""
+    if not all(np.isfinite(each.value).all() for each in references.values()):
+        return np.inf
     pairs = itertools.combinations(references, 2)
-    distances = ((_distance(references[a], references[b]), max(limits[a], limits[b])) for a, b in pairs)
-    return max((np.inf if np.isnan(apart) else apart for apart, limit in distances if not apart <= limit), default=0)
+    apart = ((norm(references[a].value - references[b].value), max(allowed[a], allowed[b])) for a, b in pairs)
+    return max((distance for distance, limit in apart if distance > limit), default=0)
 
 
-def _plain_model(A: Array, B: Array, Q: Array, R: Array) -> Equation:
-    return Equation(A, B, Q, R, jnp.zeros_like(B))
+def _ratio(distance: float, size: float) -> float:
+    """Zero and infinity stay what they are, beside any size."""
+    return distance if distance in (0, np.inf) else float(np.float64(distance) / size)
 
 
-def _regularized_model(A: Array, B: Array, Q: Array, R: Array, Phi: Array, weight: Array) -> Equation:
-    penalty, m = weight * jnp.linalg.inv(Phi), len(R)
-    return Equation(A, B, Q + penalty[m:, m:], R + penalty[:m, :m], penalty[m:, :m])
+def _without_vanishing(leaves: list[_Leaf], problem: Problem, references: list[References]) -> list[_Leaf]:
+    """A leaf that the cost does not depend on has only rounding for a gradient, and no relative error.
 
-
-def _covariance_model(Phi: Array, X1: Array, Q: Array, R: Array, weight: Array) -> Equation:
-    U = Phi[: len(R)]
-    return _plain_model(jnp.zeros_like(Q), X1, Q, U.T @ R @ U + weight * Phi)
-
-
-class _Cost(NamedTuple):
-    public: Function
-    model: Callable[..., Equation]  # on which it is the plain cost of a gain
-
-
-_PLAIN = _Cost(lqr_cost, _plain_model)
-_REGULARIZED = _Cost(regularized_cost, _regularized_model)
-_COVARIANCE = _Cost(covariance_cost, _covariance_model)
-
-
-@functools.partial(jax.jit, static_argnames="thorough")
-@functools.partial(jax.grad, has_aux=True)
-def _unrolled(K: Array, model: Equation, thorough: bool) -> tuple[Array, Array]:
-    """The gradient of tr(weight · Σ), with Σ summed term by term and differentiated as plain arithmetic.
-
-    All it takes from the solver is a basis in which squaring is accurate, and the status of the search for it.
+    It passes if the claim is only rounding too, unless the whole gradient vanishes, which tests no formula.
     """
-    at = evaluate(model, K, thorough, tolerance=tolerances(K).plain, method=doubling)
-    basis, model, K, _ = at.local
-
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        power, Sigma = carry
-        return (power @ power, Sigma + power @ Sigma @ power.T), None
-
-    start = model.closed_loop(K), basis.local_covariance(jnp.eye(len(model.A), dtype=K.dtype))
-    Sigma = lax.scan(double, start, length=_DOUBLINGS)[0][1]
-    return jnp.trace(model.stage_weight(K) @ Sigma), at.status
-
-
-def _references(cost: _Cost, point: np.ndarray, others: tuple) -> dict[str, np.ndarray]:
-    with jax.default_matmul_precision("highest"):
-        unrolled, status = with_least_effort(_unrolled, is_doubtful, (point, cost.model(*others)))
-    unrolled = np.where(status == Status.OK, unrolled, np.nan)
-    found = np.asarray(jax.grad(cost.public)(point, *others)), unrolled, _differences(cost.public, point, others)
-    return dict(zip(REFERENCES, found, strict=True))
+    flat = [all(norm(each.value) <= each.uncertainty for each in leaf.values()) for leaf in references]
+    if all(flat) or not any(flat):
+        return leaves
+    negligible = problem.eps**0.5 * max(norm(leaf.true) for leaf in leaves)
+    noise = rounding(problem.gradient, problem.claimed, problem)
+    return [
+        leaf
+        for leaf, is_flat, claimed, own in zip(leaves, flat, problem.claimed, noise, strict=True)
+        if not (is_flat and norm(claimed) <= min(own, negligible))
+    ]
 
 
-def _own_references(cost: Function, K: np.ndarray, plant: tuple) -> dict[str, np.ndarray]:
-    references = {"differences": _differences(cost, K, plant)}
-    try:
-        # Forward mode, which also passes through a while loop
-        return {"implicit": np.asarray(jax.jacfwd(cost)(K, *plant)), **references}
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-        return references
+def _badness(leaf: _Leaf) -> tuple[int, float]:
+    """An error shows best against the sharpest reference, and a doubt against the bluntest."""
+    closest, furthest = min(leaf.errors.values()), max(leaf.errors.values())
+    return _VERDICTS.index(leaf.verdict), np.nan_to_num(closest if leaf.verdict == MISMATCH else furthest, nan=np.inf)
 
 
-def _differences(cost: Function, point: np.ndarray, others: tuple) -> np.ndarray:
-    """No one step suits every entry, so each takes the step at which its estimate changes least."""
-    steps = (abs(point).max() or 1) * np.geomspace(0.1, np.finfo(point.dtype).eps ** 0.9, 24)
-    slopes, noise = np.empty((len(steps), *point.shape)), np.empty((len(steps), *point.shape))
-    for rung, *entry in np.ndindex(slopes.shape):
-        above, below, at = point.copy(), point.copy(), tuple(entry)
-        above[at] += steps[rung]
-        below[at] -= steps[rung]
-        high, low, width = float(cost(above, *others)), float(cost(below, *others)), float(above[at] - below[at])
-        slopes[rung, *at], noise[rung, *at] = (high - low) / width, np.finfo(point.dtype).eps * abs(high) / width
-    with np.errstate(invalid="ignore"):
-        doubt = np.nan_to_num(abs(np.diff(slopes, axis=0)) + noise[1:], nan=np.inf, posinf=np.inf)
-    return np.take_along_axis(slopes[1:], doubt.argmin(0)[None], 0)[0]
+def _furthest(problem: Problem, leaf: _Leaf) -> Entry:
+    claimed = problem.claimed[leaf.number]
+    position = tuple(map(int, np.unravel_index(np.argmax(abs(claimed - leaf.true)), claimed.shape)))
+    return Entry(problem.names[leaf.number], position, float(claimed[position]), float(leaf.true[position]))
+
+
+def _findings(problem: Problem, leaves: list[_Leaf]) -> list[str]:
+    """From the leaves with the worst first."""
+    notes = []
+    if leaves[0].verdict == MISMATCH:
+        entry = _furthest(problem, leaves[0])
+        place = entry.leaf + (str(list(entry.position)) if entry.position else "")
+        notes.append(f"furthest off is {place}: {entry.claimed:.7g}, where the reference has {entry.reference:.7g}")
+    wrong: dict[str, list[_Leaf]] = {}
+    for leaf in (leaf for leaf in leaves if leaf.verdict == MISMATCH):
+        wrong.setdefault(resemblance(problem, leaf.number, leaf.true, leaf.allowed) or "is wrong", []).append(leaf)
+    for words, alike in wrong.items():
+        if len(alike) < len(leaves):
+            notes.append(f"in {_listed(problem, alike)} it {words}")
+        elif words != "is wrong" or len(leaves) > 1:
+            notes.append(f"{'in every leaf ' * (len(leaves) > 1)}it {words}")
+    if undecided := [leaf for leaf in leaves if leaf.verdict == UNDECIDED]:
+        digits = "too few digits" + " (try float64)" * (problem.eps > float(np.finfo(float).eps))
+        causes = f"an optimum, a kink, a part that autodiff cannot follow, or {digits}"
+        notes.append(f"the references cannot judge {_listed(problem, undecided)}: look for {causes}")
+    return notes
+
+
+def _limits(problem: Problem, leaves: list[_Leaf]) -> list[str]:
+    notes = []
+    if list(leaves[0].errors) == [DIFFERENCES]:
+        notes.append("JAX cannot differentiate this cost, so differences are the only reference")
+    for name in leaves[0].errors:
+        if excused := [leaf for leaf in leaves if leaf.verdict == OK and name in leaf.beyond]:
+            notes.append(f"in {_listed(problem, excused)}, rounding explains the error against {name}")
+    if problem.skipped:
+        notes.append(f"not checked, for an integer or a gradient of None: {_joined(problem.skipped)}")
+    return notes
+
+
+def _listed(problem: Problem, leaves: list[_Leaf]) -> str:
+    return _joined([problem.names[leaf.number] for leaf in leaves])
+
+
+def _joined(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)

@@ -61,3 +61,59 @@ def test_nothing_is_claimed_where_the_conditions_fail():
 def test_a_plant_without_a_true_state_is_refused():
     with pytest.raises(TypeError, match="LinearPlant"):
         pg.certify(pg.LinearPlant(A, B, sensor_std=0.1), paper_controller(pg.Hewer()), certified(0.05)[0])
+
+
+def test_the_drift_and_the_state_bound_follow_their_definitions():
+    run, found = certified(0.1)
+    loops, x, start = A + B @ np.asarray(run.gains), np.asarray(run.x[20:]), found.sequential.start
+    roots = np.array([scipy.linalg.sqrtm(scipy.linalg.solve_discrete_lyapunov(F, np.eye(3))) for F in loops])
+    drift = np.linalg.norm(np.linalg.solve(roots[1:], roots[:-1]), 2, (1, 2))
+    margins = 1 - np.linalg.norm(np.linalg.solve(roots, loops @ roots), 2, (1, 2))
+    np.testing.assert_allclose(found.sequential.drift.value, drift, 1e-9)
+    assert start == next(k for k in range(200) if drift[k:].max() <= 1 + margins[k:].min() / 2)
+    alpha, kappa = margins[start:].min(), max(np.linalg.norm(M[start:], 2, (1, 2)).max() for M in (roots, run.gains))
+    largest = np.linalg.norm(x[1:] - np.einsum("tij,tj->ti", loops[:-1], x[:-1]), axis=1)[start:].max()
+    last = kappa * (1 - alpha / 2) ** (200 - start) * np.linalg.norm(x[start]) + 2 * kappa / alpha * largest
+    assert found.sequential.state.limit[-1] == pytest.approx(last)
+    assert np.isnan(found.sequential.state.limit[:start]).all()
+
+
+def test_a_plain_call_gives_numpy_arrays_and_python_values():
+    found = certified(1e-4)[1]
+    assert {type(leaf) for leaf in jax.tree.leaves(found)} == {np.ndarray, int, float}
+    assert found.model_error.holds is True and found.sequential.certified is True
+    (snr,) = (line for line in pg.plot_certificates(found).axes[0].lines if "SNR" in line.get_label())
+    np.testing.assert_array_equal(snr.get_ydata(), found.snr)
+
+
+@pytest.mark.slow
+def test_each_member_of_a_batch_gets_its_own_certificates():
+    runs, singles = zip(*(certified(step) for step in (1e-4, 0.1, 5.0)), strict=True)
+    batch, controller = jax.tree.map(lambda *leaves: np.stack(leaves), *runs), paper_controller(pg.Natural())
+
+    def one(run):
+        found = pg.certify(PLANT, controller, run)
+        return found, found.model_error.holds, found.sequential.certified
+
+    many, holds, passed = jax.jit(jax.vmap(one))(batch)
+    assert holds.tolist() == many.model_error.holds.tolist() == [True] * 3 and passed.tolist() == [True, False, False]
+    np.testing.assert_array_equal(np.isnan(many.snr[2]), np.isnan(singles[2].snr))  # the one that diverges
+    assert many.sequential.start[2] == np.inf
+    for index, single in enumerate(singles[:2]):
+        expected = jax.tree.leaves(single, is_leaf=lambda leaf: leaf is None)
+        for values, value in zip(jax.tree.leaves(many), expected, strict=True):
+            np.testing.assert_allclose(values[index], np.inf if value is None else value, 1e-8)
+    assert "3 runs of 201 gains" in repr(many) and "1 certified from step 0" in repr(many)
+    assert len(pg.plot_certificates(many).axes) == 8
+    with pytest.raises(ValueError, match="vmap"):
+        pg.certify(PLANT, controller, batch)
+
+
+@pytest.mark.slow
+def test_the_snr_grows_as_the_root_of_the_samples():
+    def snr(plant, controller, key):
+        return pg.certify(plant, controller, pg.simulate(plant, controller, key, 780, 20, K_OTHER)).snr
+
+    keys = jax.random.split(jax.random.key(0), 200)
+    median = np.median(jax.jit(jax.vmap(snr, (None, None, 0)))(PLANT, paper_controller(pg.Natural(0.01)), keys), 0)
+    assert median[780] / median[180] == pytest.approx(2, rel=0.15)
