@@ -78,4 +78,4 @@ if __name__ == "__main__":
     for rule in (indirect, direct):
         gains = jax.jit(jax.vmap(trial, (None, None, 0)), static_argnums=0)(rule, K, keys)[1]
         gaps = jnp.array([pg.lqr_cost(last, A, B, Q, R) for last in gains[:, -1]]) / least - 1
-        print(f"{rule.__name__}: median gap {jnp.median(gaps):.4f}, worst {gaps.max():.4f}, in {len(gaps)} trials")
+        print(f"{rule.__name__}: median gap {jnp.median(gaps):.4f}; {jnp.isfinite(gaps).sum()} of 200 end stable")

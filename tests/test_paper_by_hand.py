@@ -32,5 +32,6 @@ def test_on_the_same_data_its_gains_are_the_librarys(name, rule):
 @pytest.mark.slow
 def test_it_runs_and_both_rules_come_near_the_optimum():
     result = run_python(f"import runpy; runpy.run_path({str(EXAMPLE)!r}, run_name='__main__')")
-    gaps = [float(gap) for gap in re.findall(r"\d\.\d+", result.stdout)]
-    assert not result.stderr and len(gaps) == 4 and max(gaps) < 0.02
+    found = re.findall(r"median gap (\S+); (\d+) of 200", result.stdout)
+    assert not result.stderr and len(found) == 2
+    assert all(float(gap) < 0.005 and int(stable) >= 190 for gap, stable in found)

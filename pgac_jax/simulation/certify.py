@@ -1,4 +1,8 @@
-"""The paper's certificates, checked along a simulated run."""
+"""The paper's certificates, checked along a simulated run.
+
+`certify` refuses what the theorems do not cover. It then replays the run's least squares and evaluates each gain on
+the true plant, and `lqr/certificates.py` turns those into bounds.
+"""
 
 import dataclasses
 from typing import Any
@@ -9,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..control.schedules import value_at
 from ..estimation.least_squares import add_sample, fit_batch
 from ..estimation.transitions import Batch
 from ..learner.adaptive import AdaptiveLQR
@@ -67,20 +72,15 @@ def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificat
     None is then +∞.
 
     Args:
-        plant, controller: a linear plant whose state is seen exactly, and a bare `AdaptiveLQR`.
+        plant: a `LinearPlant` that does not change, and whose state is seen exactly.
+        controller: a bare `AdaptiveLQR`, with no prior, no window and no negative regularization.
         run: one trial, without a reset. Use `jax.vmap` for several.
 
     >>> plant, controller = pg.LinearPlant(A=1.1, B=1.0), pg.AdaptiveLQR(Q=1, R=1)
     >>> pg.certify(plant, controller, pg.simulate(plant, controller, jax.random.key(0), steps=30)).model_error.holds
     True
     """
-    exact = (
-        isinstance(plant, LinearPlant)
-        and not plant.delay
-        and all(part is None for part in (plant.C, plant.sensor_std, plant.quantization, plant.fault))
-    )
-    if not (exact and isinstance(controller, AdaptiveLQR) and controller.prior is None):
-        raise TypeError("certify needs a LinearPlant whose state a plain AdaptiveLQR, with no prior, sees exactly")
+    _require_covered(plant, controller)
     if run.gains is None:
         raise ValueError("run must come from this controller, but it has no gains")
     if run.gains.shape[1:] != plant.B.shape[::-1]:
@@ -89,8 +89,38 @@ def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificat
     dtype = run.x.dtype
     model = checked_equation(plant.A, plant.B, *controller.weights(plant.B.shape[0], plant.B.shape[1], dtype, 0))
     optimum = solve_riccati(*model)
-    found = _certificates(model, optimum.K, optimum.P, run.x, run.u, run.gains, controller.forgetting.astype(dtype))
+    gains = _covered_gains(controller, run.gains)
+    found = _certificates(model, optimum.K, optimum.P, run.x, run.u, gains, controller.forgetting.astype(dtype))
     return _on_host(found) if inputs.is_concrete(found) else found
+
+
+def _require_covered(plant: LinearPlant, controller: AdaptiveLQR) -> None:
+    """Any rule is covered. The theorem on the direct rule takes any small steps, so it has the constant one too."""
+    if not (isinstance(plant, LinearPlant) and isinstance(controller, AdaptiveLQR)):
+        kinds = f"{type(plant).__name__} and {type(controller).__name__}"
+        raise TypeError(f"certify needs a LinearPlant and a bare AdaptiveLQR, but got {kinds}")
+    if getattr(plant, "changes", False):
+        raise TypeError("certify needs a fixed LinearPlant: the theorems do not cover one that changes with time")
+    found = [name for name in ("C", "sensor_std", "quantization", "fault") if getattr(plant, name) is not None]
+    if found := found + ["delay"] * bool(plant.delay):
+        raise TypeError(f"certify needs a LinearPlant whose state is seen exactly, but this has {', '.join(found)}")
+    for name in ("prior", "window"):
+        if getattr(controller, name, None) is not None:
+            raise TypeError(f"certify needs a controller with no {name}: the theorems do not cover one")
+
+
+def _covered_gains(controller: AdaptiveLQR, gains: Array) -> Array:
+    """The theorems need λ ≥ 0. A traced λ cannot raise, so a negative one gives gains of NaN, which claim nothing."""
+    if controller.regularization is None:
+        return gains
+    with jax.ensure_compile_time_eval():
+        counts = jnp.arange(len(gains))
+        negative = (jax.vmap(value_at, (None, 0, None))(controller.regularization, counts, gains.dtype) < 0).any()
+    if not inputs.is_concrete(negative):
+        return jnp.where(negative, jnp.nan, gains)
+    if negative:
+        raise ValueError("certify needs a regularization of 0 or more: the theorems do not cover a negative one")
+    return gains
 
 
 def _on_host(found: Certificates) -> Certificates:

@@ -45,8 +45,9 @@ def flattened(cost: Function, gradient: Function, at: PyTree, root: str = "at") 
             return structure.flatten_up_to(result)
         except (ValueError, TypeError):
             found = jax.tree.structure(result)
+            advice = "; for a vector or a matrix, give an array and not a list" * ("[*" in str(structure))
             raise ValueError(
-                f"gradient must return the structure of {root}, {structure}, but returns {found}"
+                f"gradient must return the structure of {root}, {structure}, but returns {found}{advice}"
             ) from None
 
     def is_real(k: int) -> bool:

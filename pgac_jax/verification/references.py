@@ -71,7 +71,9 @@ def by_differences(problem: Problem, index: int, autodiff: Reference | None) -> 
     leaf = problem.at[index]
     if autodiff is None or leaf.size <= _MOST_ENTRIES or not np.isfinite(autodiff.value).all():
         units = (np.eye(1, leaf.size, k).reshape(leaf.shape) for k in range(leaf.size))
-        slopes, doubts = np.array([_slope(problem, index, unit) for unit in units]).T
+        if _must_stay_symmetric(problem, index):
+            units = (np.maximum(unit, unit.T) for unit in units)
+        slopes, doubts = np.array([_slope(problem, index, unit) / unit.sum() for unit in units]).T
         return Reference(slopes.reshape(leaf.shape), _MARGIN * norm(doubts))
     signs = np.random.default_rng(index).choice(np.int8([-1, 1]), (_DIRECTIONS, *leaf.shape))
     slopes, doubts = np.array([_slope(problem, index, direction) for direction in signs]).T
@@ -80,7 +82,28 @@ def by_differences(problem: Problem, index: int, autodiff: Reference | None) -> 
     return Reference(autodiff.value + change, _MARGIN * norm(doubts) / np.sqrt(_DIRECTIONS))
 
 
-def _slope(problem: Problem, index: int, direction: np.ndarray) -> tuple[float, float]:
+def is_symmetric(leaf: np.ndarray, eps: float) -> bool:
+    return leaf.ndim == 2 and leaf.shape == leaf.T.shape and norm(leaf - leaf.T) <= len(leaf) * eps * norm(leaf)
+
+
+def _must_stay_symmetric(problem: Problem, index: int) -> bool:
+    """Whether the cost refuses any other matrix, as SciPy's Riccati solver does. Entries then move in pairs."""
+    leaf = problem.at[index]
+    if not is_symmetric(leaf, problem.eps):
+        return False
+    above = np.triu(np.full_like(leaf, problem.eps**0.5 * norm(leaf)), 1)
+    lopsided, paired = (_cost_with(problem, index, leaf + change) for change in (above, above + above.T))
+    return math.isnan(lopsided) and math.isfinite(paired)
+
+
+def _cost_with(problem: Problem, index: int, leaf: np.ndarray) -> float:
+    try:
+        return float(np.asarray(problem.cost([*problem.at[:index], leaf, *problem.at[index + 1 :]])).item())
+    except OUT_OF_DOMAIN:
+        return np.nan
+
+
+def _slope(problem: Problem, index: int, direction: np.ndarray) -> np.ndarray:
     """The derivative along `direction`, and its likely error."""
     size = float(abs(problem.at[index]).max()) or 1.0
     slope, doubt = _best_step(problem, index, direction, size)
@@ -88,25 +111,18 @@ def _slope(problem: Problem, index: int, direction: np.ndarray) -> tuple[float, 
         # A leaf may be small by chance, as a bias near zero is, and then needs steps larger than itself.
         wider, less = _best_step(problem, index, direction, 1.0)
         if less < doubt and abs(wider - slope) <= _MARGIN * doubt:
-            return wider, less
-    return slope, doubt
+            slope, doubt = wider, less
+    return np.array([slope, doubt])
 
 
 def _best_step(problem: Problem, index: int, direction: np.ndarray, size: float) -> tuple[float, float]:
     """A large step meets curvature, and a small one rounding. This takes the step at which the slope changes least."""
     leaf, step = problem.at[index], 0.1 * size
     smallest = problem.eps**0.9 * (float(abs(leaf * direction).max()) or size)  # a few units in the last place
-
-    def cost(moved: np.ndarray) -> float:
-        try:
-            return float(np.asarray(problem.cost([*problem.at[:index], moved, *problem.at[index + 1 :]])).item())
-        except OUT_OF_DOMAIN:
-            return np.nan
-
     best, least, last_plain, last_slope = np.nan, np.inf, np.nan, np.nan
     while step > smallest:
         above, below = (np.asarray(leaf + sign * step * direction, leaf.dtype) for sign in (1, -1))
-        high, low = cost(above), cost(below)
+        high, low = _cost_with(problem, index, above), _cost_with(problem, index, below)
         width = np.vdot(above.astype(float) - below, direction) / np.count_nonzero(direction)  # as it was rounded
         plain, noise = (high - low) / width, problem.eps * (abs(high) + abs(low)) / width
         slope = plain + (plain - last_plain) / (_STEP_RATIO**2 - 1)  # Richardson's extrapolation

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .leaves import Problem
-from .references import OUT_OF_DOMAIN, norm
+from .references import OUT_OF_DOMAIN, is_symmetric, norm
 
 _USUAL_FACTORS = (-1, 2, -2, 0.5, -0.5)  # one number is always some multiple of another, so only these count there
 _CLEARLY_BETTER = 10  # times: a slip must explain nearly all of the error
@@ -21,6 +21,8 @@ def resemblance(problem: Problem, index: int, true: np.ndarray, allowed: float) 
         factor = _factor(mended, true, allowed)
         if factor is not None and (found := [each for each in (words, _factor_in_words(factor)) if each]):
             return ", and ".join(found)
+    if is_symmetric(problem.at[index], problem.eps) and norm(claimed + claimed.T - true - true.T) <= 2 * allowed:
+        return "has the right symmetric part, which is all that counts if the matrix stays symmetric"
     return None if np.isfinite(claimed).all() else "holds NaN or infinity"
 
 

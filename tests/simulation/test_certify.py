@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -59,8 +60,39 @@ def test_nothing_is_claimed_where_the_conditions_fail():
 
 
 def test_a_plant_without_a_true_state_is_refused():
-    with pytest.raises(TypeError, match="LinearPlant"):
+    with pytest.raises(TypeError, match="LinearPlant .* sensor_std"):
         pg.certify(pg.LinearPlant(A, B, sensor_std=0.1), paper_controller(pg.Hewer()), certified(0.05)[0])
+
+
+def test_what_the_theorems_do_not_cover_is_refused_by_name():
+    class Changing(pg.LinearPlant):
+        changes = True
+
+    run, controller = certified(0.05)[0], paper_controller(pg.Hewer())
+    with pytest.raises(TypeError, match="changes"):
+        pg.certify(Changing(A, B), controller, run)
+    object.__setattr__(windowed := pg.AdaptiveLQR(Q, R), "window", 50)
+    with pytest.raises(TypeError, match="window"):
+        pg.certify(PLANT, windowed, run)
+    with pytest.raises(TypeError, match="prior"):
+        pg.certify(PLANT, pg.AdaptiveLQR(Q, R, prior=pg.Prior(A, B)), run)
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_a_regularization_that_turns_negative_is_refused(transform):
+    controller = paper_controller(pg.Hewer(), lambda k: 0.1 - 0.001 * k)
+    with pytest.raises(ValueError, match="regularization .* negative"):
+        transform(lambda run: pg.certify(PLANT, controller, run))(certified(0.05)[0])
+
+
+@pytest.mark.slow
+def test_a_traced_negative_regularization_certifies_nothing():
+    def start(strength):
+        controller = eqx.tree_at(lambda each: each.regularization, paper_controller(pg.Hewer()), strength)
+        return pg.certify(PLANT, controller, run).sequential.start
+
+    run = certified(1e-4)[0]
+    assert jax.vmap(start)(np.array([0.0, -0.01])).tolist() == [0, np.inf]
 
 
 def test_the_drift_and_the_state_bound_follow_their_definitions():
@@ -112,8 +144,11 @@ def test_each_member_of_a_batch_gets_its_own_certificates():
 @pytest.mark.slow
 def test_the_snr_grows_as_the_root_of_the_samples():
     def snr(plant, controller, key):
-        return pg.certify(plant, controller, pg.simulate(plant, controller, key, 780, 20, K_OTHER)).snr
+        run = pg.simulate(plant, controller, key, 780, 20, K_OTHER)
+        return pg.certify(plant, controller, run).snr, run.diverged
 
     keys = jax.random.split(jax.random.key(0), 200)
-    median = np.median(jax.jit(jax.vmap(snr, (None, None, 0)))(PLANT, paper_controller(pg.Natural(0.01)), keys), 0)
+    snrs, diverged = jax.jit(jax.vmap(snr, (None, None, 0)))(PLANT, paper_controller(pg.Natural(0.01)), keys)
+    assert diverged.mean() < 0.1
+    median = np.median(snrs[~diverged], 0)  # NaN if any of these has no SNR
     assert median[780] / median[180] == pytest.approx(2, rel=0.15)

@@ -50,6 +50,20 @@ def test_a_gradient_in_the_gain_and_the_model(lqr_cost):
     assert "u = -K x" in str(mirrored)
 
 
+def test_a_cost_that_takes_only_symmetric_weights():
+    def cost(weights):
+        return scipy.linalg.solve_discrete_are(A, B, *weights).trace()
+
+    Sigma = scipy.linalg.solve_discrete_lyapunov(A + B @ K_STAR, np.eye(3))
+    assert verdict(cost, lambda _: (Sigma, K_STAR @ Sigma @ K_STAR.T), (Q, R)) == "ok"
+    assert verdict(cost, lambda _: (Sigma, 1.001 * K_STAR @ Sigma @ K_STAR.T), (Q, R)) == "MISMATCH"
+
+
+def test_a_cost_that_reads_one_triangle_is_explained():
+    check = pg.check_gradient(lambda S: np.log(np.linalg.eigvalsh(S)).sum(), np.linalg.inv, Q)
+    assert not check.ok and "symmetric part" in str(check)
+
+
 def uneven(xp, dtype, ratio, factor):
     def cost(p):
         return ratio * xp.sum(np.asarray(p[0]) ** 3 if xp is np else p[0] ** 3) + xp.sum(xp.sin(p[1]))
@@ -171,6 +185,7 @@ def test_an_optimum_and_a_kink_are_not_judged():
         (sines, np.cos, X * np.nan, "at holds NaN"),
         (sines, np.cos, X * 1j, "complex"),
         (lambda p: p["a"], lambda p: {"b": 1.0}, {"a": 1.0}, "structure of at"),
+        (sum, np.ones_like, [1.0, 2.0], "not a list"),
     ],
 )
 def test_bad_input_is_refused_by_name(cost, gradient, at, words):
