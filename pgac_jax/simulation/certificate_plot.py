@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def plot_certificates(certificates: Certificates) -> "Figure":
-    """The SNR, and each quantity beside its bound, against the adaptive step.
+    """The SNR, and each quantity beside its bound, against the time from the first offline step.
 
     Args:
         certificates: from `certify`. Many runs, from `jax.vmap`, are drawn as their median and quartiles.
@@ -41,7 +41,7 @@ def plot_certificates(certificates: Certificates) -> "Figure":
             r"$\alpha$, a lower bound": 1 - decay.limit,
         },
         ("Strong stability: gain", "norm"): {r"$\|K\|$": c.gain_norm.value, r"$\kappa$": c.gain_norm.limit},
-        (f"Sequential: {sequential_verdict(c.sequential)}", "drift"): {
+        (f"Sequential: {sequential_verdict(c.sequential, 't =', c.offline_steps)}", "drift"): {
             r"$\|\Sigma_{k+1}^{-1/2} \Sigma_k^{1/2}\| - 1$": drift.value - 1,
             r"$\alpha / 2$, the run's own": drift.limit - 1,
         },
@@ -49,10 +49,11 @@ def plot_certificates(certificates: Certificates) -> "Figure":
     }
     for panel, ((title, quantity), series) in zip(axes.flat, panels.items(), strict=True):
         bands = [_band(values) for values in series.values()]
-        for line, label in zip(draw_bands(panel, np.arange(bands[0].shape[1]), bands), series, strict=True):
+        t = c.offline_steps + np.arange(bands[0].shape[1])
+        for line, label in zip(draw_bands(panel, t, bands), series, strict=True):
             line.set_label(label)
         positive = any((np.isfinite(band[1]) & (band[1] > 0)).any() for band in bands)
-        panel.set(xlabel="adaptive step", ylabel=quantity, yscale="log" if positive else "linear")
+        panel.set(xlabel="time step $t$", ylabel=quantity, yscale="log" if positive else "linear")
         panel.set_title(title, fontsize="medium")
         panel.legend(fontsize="small")
     if c.snr.ndim > 1:

@@ -44,6 +44,7 @@ class Certificates:
     gain_norm: Bound  # ‖K‖ ≤ κ
     sequential: SequentialStability  # with the run's own tightest constants
     sequential_paper: SequentialStability  # with the paper's, which need Q ≻ 0 and R ≻ 0
+    offline_steps: int = dataclasses.field(metadata={"static": True})  # gain k is in force at t = offline_steps + k
 
     def __repr__(self) -> str:
         if not inputs.is_concrete(self) or not isinstance(self.snr, AnyArray):
@@ -56,11 +57,12 @@ class Certificates:
         return f"Certificates({size}, {bounds}, {sequential_verdict(self.sequential)})"
 
 
-def sequential_verdict(sequential: SequentialStability) -> str:
+def sequential_verdict(sequential: SequentialStability, clock: str = "step", first: int = 0) -> str:
+    """In words, with the first gain at the time `first` of a clock."""
     start = np.asarray(np.inf if sequential.start is None else sequential.start)
     if start.ndim:
-        return f"{np.sum(start == 0):,} certified from step 0"
-    return f"certified from step {start:.0f}" if np.isfinite(start) else "not certified"
+        return f"{np.sum(start == 0):,} certified from {clock} {first}"
+    return f"certified from {clock} {first + start:.0f}" if np.isfinite(start) else "not certified"
 
 
 def certify(plant: LinearPlant, controller: AdaptiveLQR, run: Run) -> Certificates:
@@ -158,6 +160,7 @@ def _certificates(
         gain_norm=Bound(K, kappa),
         sequential=bounds.sequential_stability(jnp.maximum(root, K), 1 - L, drift, *signals),
         sequential_paper=bounds.sequential_stability(kappa, alpha, drift, *signals),
+        offline_steps=first,
     )
 
 

@@ -116,6 +116,7 @@ def test_a_plain_call_gives_numpy_arrays_and_python_values():
     assert found.model_error.holds is True and found.sequential.certified is True
     (snr,) = (line for line in pg.plot_certificates(found).axes[0].lines if "SNR" in line.get_label())
     np.testing.assert_array_equal(snr.get_ydata(), found.snr)
+    np.testing.assert_array_equal(snr.get_xdata(), np.arange(20, 221))
 
 
 @pytest.mark.slow
