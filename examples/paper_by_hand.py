@@ -24,7 +24,7 @@ class Learner(NamedTuple):
 def gradient_in_K(K: Array, A: Array, B: Array) -> Array:
     F = A + B @ K
     P, Sigma = pg.solve_lyapunov(F.T, Q + K.T @ R @ K).value, pg.solve_lyapunov(F, jnp.eye(n)).value
-    return 2 * (R @ K + B.T @ P @ F) @ Sigma
+    return 2 * (B.T @ P @ F + R @ K) @ Sigma
 
 
 def gradient_in_V(V: Array, U: Array, X1: Array) -> Array:

@@ -115,4 +115,9 @@ def sequential_stability(
 
 def _worst_so_far(values: Array, reverse: bool = False) -> Array:
     """The running maximum, which is NaN from the first NaN on."""
-    return lax.scan(lambda worst, value: (jnp.maximum(worst, value),) * 2, -jnp.inf, values, reverse=reverse)[1]
+
+    def step(worst: Array, value: Array) -> tuple[Array, Array]:
+        worst = jnp.maximum(worst, value)
+        return worst, worst
+
+    return lax.scan(step, jnp.array(-jnp.inf, values.dtype), values, reverse=reverse)[1]

@@ -101,7 +101,7 @@ def _like(given: Any, value: Any) -> Any:
         return value
     if isinstance(given, jax.Array):
         return inputs.on_device(np.asarray(value))
-    return np.array(value) if isinstance(given, np.ndarray) else value[()]
+    return np.array(value) if isinstance(given, np.ndarray) else np.asarray(value)[()]
 
 
 def _shaped_like(name: str, leaf: np.ndarray, part: Any) -> np.ndarray:

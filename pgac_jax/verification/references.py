@@ -75,7 +75,7 @@ def by_differences(problem: Problem, index: int, autodiff: Reference | None) -> 
             units = (np.maximum(unit, unit.T) for unit in units)
         slopes, doubts = np.array([_slope(problem, index, unit) / unit.sum() for unit in units]).T
         return Reference(slopes.reshape(leaf.shape), _MARGIN * norm(doubts))
-    signs = np.random.default_rng(index).choice(np.int8([-1, 1]), (_DIRECTIONS, *leaf.shape))
+    signs = np.random.default_rng(index).choice(np.array([-1, 1], np.int8), (_DIRECTIONS, *leaf.shape))
     slopes, doubts = np.array([_slope(problem, index, direction) for direction in signs]).T
     misses = slopes - np.tensordot(signs, autodiff.value.astype(float), leaf.ndim)
     change = np.tensordot(misses, signs, 1) / np.sqrt(_DIRECTIONS * leaf.size)
