@@ -77,6 +77,8 @@ def digest(*parts: Any) -> str | None:
 def _spelt(value: Any, may_hold_rules: bool = False) -> str:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _jaxpr_digest(getattr(value, "jaxpr", value)).hex() + _spelt(getattr(value, "consts", ()))
+    if type(value).__name__ == "PRNGImpl" and value.name in _JAX_GENERATORS:
+        return value.name
     if isinstance(value, tuple | list):
         return f"({','.join([_spelt(item, may_hold_rules) for item in value])})"
     if (

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ..display.figures import BAND, draw_bands, new_figure
+from ..display.figures import BAND, TIME_LABEL, draw_bands, new_figure
 from .certify import Certificates, sequential_verdict
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def plot_certificates(certificates: Certificates) -> "Figure":
         for line, label in zip(draw_bands(panel, t, bands), series, strict=True):
             line.set_label(label)
         positive = any((np.isfinite(band[1]) & (band[1] > 0)).any() for band in bands)
-        panel.set(xlabel="time step $t$", ylabel=quantity, yscale="log" if positive else "linear")
+        panel.set(xlabel=TIME_LABEL, ylabel=quantity, yscale="log" if positive else "linear")
         panel.set_title(title, fontsize="medium")
         panel.legend(fontsize="small")
     if c.snr.ndim > 1:

@@ -101,7 +101,7 @@ def _require_covered(plant: LinearPlant, controller: AdaptiveLQR) -> None:
     if not (isinstance(plant, LinearPlant) and isinstance(controller, AdaptiveLQR)):
         kinds = f"{type(plant).__name__} and {type(controller).__name__}"
         raise TypeError(f"certify needs a LinearPlant and a bare AdaptiveLQR, but got {kinds}")
-    if getattr(plant, "changes", False):
+    if plant.changes:
         raise TypeError("certify needs a fixed LinearPlant: the theorems do not cover one that changes with time")
     found = [name for name in ("C", "sensor_std", "quantization", "fault") if getattr(plant, name) is not None]
     if found := found + ["delay"] * bool(plant.delay):

@@ -65,15 +65,11 @@ def test_a_plant_without_a_true_state_is_refused():
 
 
 def test_what_the_theorems_do_not_cover_is_refused_by_name():
-    class Changing(pg.LinearPlant):
-        changes = True
-
     run, controller = certified(0.05)[0], paper_controller(pg.Hewer())
     with pytest.raises(TypeError, match="changes"):
-        pg.certify(Changing(A, B), controller, run)
-    object.__setattr__(windowed := pg.AdaptiveLQR(Q, R), "window", 50)
+        pg.certify(pg.LinearPlant(lambda t: A, B), controller, run)
     with pytest.raises(TypeError, match="window"):
-        pg.certify(PLANT, windowed, run)
+        pg.certify(PLANT, pg.AdaptiveLQR(Q, R, window=50), run)
     with pytest.raises(TypeError, match="prior"):
         pg.certify(PLANT, pg.AdaptiveLQR(Q, R, prior=pg.Prior(A, B)), run)
 
