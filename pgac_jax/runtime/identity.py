@@ -88,7 +88,8 @@ def _spelt(value: Any, may_hold_rules: bool = False) -> str:
     ):
         array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
         return f"{value.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"  # type: ignore
-    if " at 0x" in (text := repr(value)) or (callable(value) and not isinstance(value, type | jax.sharding.Mesh)):
+    is_value = isinstance(value, type | jax.sharding.Mesh) or type(value).__module__.startswith("jax._src.numpy.hijax")
+    if " at 0x" in (text := repr(value)) or (callable(value) and not is_value):
         if not may_hold_rules:
             raise _Opaque
         return ""

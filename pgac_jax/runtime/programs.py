@@ -94,7 +94,7 @@ def _find(
     where: tuple,
 ) -> tuple[Program, bool]:
     own = [((), jnp.uint32)] * (use == "native")
-    place = None if own else jax.sharding.SingleDeviceSharding(device)
+    place = None if own else jax.device_put(0, device).sharding
 
     def flat(*leaves: Any) -> PyTree:
         return function(*leaves[: len(own)], *jax.tree.unflatten(structure, leaves[len(own) :]))
@@ -169,7 +169,10 @@ def _link_lapack() -> None:
 def _compile_natively(traced: Any, use: Compiler, device: Any, entry: Any) -> Program:
     native = _native()
     results = jax.tree.map(lambda result: (result.shape, result.dtype.name), traced.out_info)
-    text, interface = native.translate(traced.jaxpr, native.host())
+    try:
+        text, interface = native.translate(traced.jaxpr, native.host())
+    except (LookupError, TypeError, AttributeError, RecursionError) as error:  # primitives change with JAX's version
+        raise Unsupported(f"this program as JAX {jax.__version__} writes it ({error!r})") from error
 
     def finish() -> Any:
         parts = native.assemble(text, native.host()), interface

@@ -107,9 +107,9 @@ def _triangular_solve(A: Array, B: Array, left_side: bool, lower: bool, transpos
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "random_seed": _seed,
-    "random_split": lambda keys, shape: _as_keys(_on_keys(lambda key: threefry_prng_impl.split(key, shape), keys)),
-    "random_fold_in": lambda keys, data: _as_keys(_on_keys(threefry_prng_impl.fold_in, keys, data)),
-    "random_bits": lambda keys, bit_width, shape: _on_keys(
+    "random_split": lambda keys, shape, **_: _as_keys(_on_keys(lambda key: threefry_prng_impl.split(key, shape), keys)),
+    "random_fold_in": lambda keys, data, **_: _as_keys(_on_keys(threefry_prng_impl.fold_in, keys, data)),
+    "random_bits": lambda keys, bit_width, shape, **_: _on_keys(
         lambda key: threefry_prng_impl.random_bits(key, bit_width, shape), keys
     ),
     "iota_2x32_shape": _iota_in_two_words,

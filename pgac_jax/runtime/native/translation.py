@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal
 
 from .. import target
 from .arrays import (
@@ -74,7 +74,9 @@ class Translation:
 
     def _count(self, jaxpr: Any) -> int:
         """Its equations, with those that it calls."""
-        inner = [each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params)]
+        given = [value for equation in jaxpr.eqns for value in equation.params.values()]
+        parts = (_open(each) for value in given for each in (value if isinstance(value, tuple) else [value]))
+        inner = [each for each in parts if isinstance(each, Jaxpr)]
         self._uses.update(inner)
         return len(jaxpr.eqns) + sum(map(self._size, inner))
 
@@ -209,7 +211,11 @@ class Translation:
         return _with_small(state, last)
 
     def _scan(self, likes: Arrays, *operands: Array, jaxpr: Any, length: int, reverse: bool, **counts: Any) -> Arrays:
-        code, first, size = self.code, counts["num_consts"], counts["num_carry"]
+        groups = counts.get("ft_in")  # how later versions of JAX give the two counts
+        first, size = (
+            (counts["num_consts"], counts["num_carry"]) if groups is None else map(len, [*groups.unpack()][:2])
+        )
+        code = self.code
         fixed, state, rows = list(operands[:first]), list(operands[first:][:size]), list(operands[first + size :])
 
         def step(k: Any, state: Arrays) -> tuple[Any, Arrays]:
