@@ -15,8 +15,9 @@ from ..linalg import inputs
 from ..runtime.machine import require_memory
 from ..simulation.family import PlantFamily
 from ..simulation.plants import Plant
+from .cluster.job import Job
 from .experiment import Experiment
-from .monte_carlo import monte_carlo
+from .monte_carlo import monte_carlo, studies_from
 from .study import Study, curves_of, ends_of, import_pandas, times_of
 from .summary import Row, regret_statistics, statistics, summary_table
 
@@ -98,8 +99,8 @@ def compare(
     Args:
         plant: one plant, or a dict of several by name.
         controllers: a dict of them by name. The table gives each one's regret less that of the first.
-        options: the other arguments of `monte_carlo`, such as `trials` and `steps`. Without `record_every` the
-            curves get up to 200 points, and fewer where they would take more than 200 MB.
+        options: the other arguments of `monte_carlo`, such as `trials`, `steps` and `client`. Without `record_every`
+            the curves get up to 200 points, and fewer where they would take more than 200 MB.
 
     Returns:
         The studies, as `found[name]` or `found[plant, name]`. `print(found)` gives a table, `found.to_frame()` a
@@ -129,13 +130,21 @@ def compare(
 
     pairs = [(key, name, f"{name}, on {key}" if several else str(name)) for key in plants for name in controllers]
     checked = {name: value for name, value in settings.items() if name in inspect.signature(Experiment).parameters}
-    for key, name, label in pairs:
+    arguments = [checked | {"plant": plants[key], "controller": controllers[name]} for key, name, _ in pairs]
+    labels, experiments = [label for _, _, label in pairs], []
+    for label, each in zip(labels, arguments, strict=True):
         with _naming(label):
-            Experiment(plants[key], controllers[name], **checked)
+            experiments.append(Experiment(**each))
+    if settings["client"] is None:
+        found = []
+        for key, name, label in pairs:
+            with _naming(label):
+                found.append(monte_carlo(plants[key], controllers[name], **options))
+    else:  # as one job, so that the workers compile different studies side by side
+        found = studies_from(settings["client"], Job.travelling(arguments, experiments, labels), settings["progress"])
     studies: dict[Any, dict[Any, Study]] = {key: {} for key in plants}
-    for key, name, label in pairs:
-        with _naming(label):
-            studies[key][name] = monte_carlo(plants[key], controllers[name], **options)
+    for (key, name, _), study in zip(pairs, found, strict=True):
+        studies[key][name] = study
     by_noise = _is_axis(plants) and all(_has_noise(each, key) for key, each in plants.items())
     return Comparison(studies, several, "noise_std" if by_noise else "plant")
 

@@ -1,7 +1,6 @@
 """Many trials of one controller, as fast as the machine allows."""
 
 import contextlib
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,27 +54,28 @@ def monte_carlo(
     >>> print(study.ends_stable.mean())
     1.0
     """
-    arguments = (plant, controller, trials, steps, offline_steps, seed, gain, record_every, protocol)
-    experiment = Experiment(*arguments, engine)
+    arguments = {"plant": plant, "controller": controller, "trials": trials, "steps": steps, "seed": seed, "gain": gain}
+    arguments |= {"offline_steps": offline_steps, "record_every": record_every, "protocol": protocol, "engine": engine}
+    experiment = Experiment(**arguments)
     if client is not None:
-        pool, job = Pool(client), Job.travelling([arguments], [experiment])
-        with progress_bar("monte_carlo", experiment.trials, progress) as advance:
-            return experiment.study(*_gather(pool, job, experiment.trials, advance))
+        return studies_from(client, Job.travelling([arguments], [experiment], ["monte_carlo"]), progress)[0]
     experiment.workers  # noqa: B018 - compile before the bar starts its clock
     with progress_bar("monte_carlo", experiment.trials, progress) as advance:
         return experiment.study(experiment.run(0, experiment.trials, advance), experiment.engine)
 
 
-def _gather(pool: Pool, job: Job, trials: int, advance: Callable[[int], None]) -> tuple[Arrays, str]:
-    """All trials from the workers, and the engine that ran them. Workers of several kinds give "native+vmap"."""
-    arrays: Arrays = {}
-    engines = set()
-    with contextlib.closing(hand_out(pool, job, [[(0, trials)]])) as finished:
-        for chunk, reply in finished:
+def studies_from(client: "Client", job: Job, progress: bool) -> list[Study]:
+    """All of a job's trials, from a cluster. Workers of several kinds give an engine such as "native+tiles"."""
+    counts = [experiment.trials for experiment in job.experiments]
+    arrays: list[Arrays] = [{} for _ in counts]
+    engines: list[set[str]] = [set() for _ in counts]
+    finished = hand_out(Pool(client), job, [[(0, count)] for count in counts])
+    with progress_bar("monte_carlo", sum(counts), progress) as advance, contextlib.closing(finished):
+        for (which, start, stop), reply in finished:
             for name, part in reply.arrays.items():
-                if name not in arrays:
-                    arrays[name] = np.empty((trials, *part.shape[1:]), part.dtype)
-                arrays[name][chunk.start : chunk.stop] = part
-            engines.add(reply.engine)
-            advance(chunk.stop - chunk.start)
-    return arrays, "+".join(sorted(filter(None, engines)))
+                if name not in arrays[which]:
+                    arrays[which][name] = np.empty((counts[which], *part.shape[1:]), part.dtype)
+                arrays[which][name][start:stop] = part
+            engines[which].add(reply.engine)
+            advance(stop - start)
+    return [each.study(arrays[k], "+".join(sorted(engines[k]))) for k, each in enumerate(job.experiments)]

@@ -77,21 +77,23 @@ def run_on(
     """On a client's workers, on a team's processes, or with None in this process alone."""
     rules = {} if rules is None else rules
     spec = dataclasses.replace(spec, variants=with_own(spec, rules))
-    sizes = (spec.trials, spec.steps, spec.offline_steps, spec.seed)
+    shared = {name: getattr(spec, name) for name in ("trials", "steps", "offline_steps", "seed", "record_every")}
     arguments = [
-        (v.problem.plant, v.controller, *sizes, None, spec.record_every, v.problem.protocol) for v in spec.variants
+        shared | {"plant": v.problem.plant, "controller": v.controller, "gain": None, "protocol": v.problem.protocol}
+        for v in spec.variants
     ]
-    began = batching_of(out)
-    experiments = [Experiment(*each, requested_engine(None) or began.engine, began.share) for each in arguments]
+    began, labels = batching_of(out), [f"{v.name}, on {v.problem.label}" for v in spec.variants]
+    engine = requested_engine(None) or began.engine
+    experiments = [Experiment(**each, engine=engine, share=began.share) for each in arguments]
     if cluster is None:
         run = partial(_run_here, experiments)
     elif isinstance(cluster, Team):
         digest = _digest(spec, experiments, rules)
         if cluster.index:
             return cluster.follow(digest, arguments)
-        run = partial(_run_there, cluster.lead(digest, arguments), Job(digest, experiments))
+        run = partial(_run_there, cluster.lead(digest, arguments), Job(digest, experiments, labels))
     else:
-        run = partial(_run_there, Pool(cluster), Job.travelling(arguments, experiments))
+        run = partial(_run_there, Pool(cluster), Job.travelling(arguments, experiments, labels))
     own = {name: [variant.chunks for variant in spec.variants if variant.name == name] for name in rules}
     names = [variant.name for variant in spec.variants]
     with claim(out, spec.identity, spec.trials, names, own, experiments[0].batching) as folder:

@@ -3,7 +3,7 @@
 Trials are independent, so no array spans processes. The caller cuts them into chunks, sends one chunk to each free
 worker, and keeps what comes back. With a user's `client` that is:
 
-    for chunk, reply in hand_out(Pool(client), Job.travelling(arguments, experiments, engine), gaps): ...
+    for chunk, reply in hand_out(Pool(client), Job.travelling(arguments, experiments, labels), gaps): ...
 
 A `Team` is a cluster that the processes of `--coordinator`, or of `jax.distributed`, start themselves. It supplies
 the pool, and each of its processes reads the study for itself.

@@ -29,7 +29,6 @@ class _Worker:
     chunk: Chunk | None = None  # the one that it is running, or ran last
     answer: "futures.Future[bytes | None] | None" = None  # None while it is free
     sent: float = 0.0
-    has_job: bool = False
     parallel: int = 1  # batches in a round
     pace: tuple[int, int, int] | None = None  # the experiment that it ran last, its width there, and the next rounds
 
@@ -77,7 +76,7 @@ class _Run:
                 chunk = self._new_chunk(worker) if self.backlog.trials else self._overdue_chunk()
                 if chunk is None:
                     return
-                worker.answer = self.pool.send(address, self.job.order(chunk, not worker.has_job))
+                worker.answer = self.pool.send(address, self.job.order(chunk))
                 worker.chunk, worker.sent = chunk, time.monotonic()
                 self.awaited.add(chunk)
 
@@ -89,7 +88,7 @@ class _Run:
             time.sleep(POLL_SECONDS)
         for answer in futures.wait(busy, POLL_SECONDS, futures.FIRST_COMPLETED).done:
             worker, packed = busy[answer], None if answer.cancelled() else answer.result()
-            chunk, worker.answer, worker.has_job = worker.chunk, None, packed is not None
+            chunk, worker.answer = worker.chunk, None
             assert chunk is not None
             if packed is None:
                 self._make_up_for(worker)

@@ -1,49 +1,38 @@
 """An order for a chunk, and how a worker fills it.
 
-Orders and replies are bytes and plain values. So the scheduler needs no pgac_jax, and a worker unpickles no array
-before it has the caller's precision.
+Orders and replies are text and bytes. So the scheduler needs no pgac_jax, and a worker unpickles no array before it
+has the caller's precision.
 """
 
-import collections
 import contextlib
 import dataclasses
-import hashlib
-import io
+import functools
 import json
+import os
 import pickle
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.experimental
-import numpy as np
 
-from ...storage.arrays import pack_arrays
 from ..experiment import Experiment
 from ..runner import Arrays
 from .chunks import Chunk
 
-Arguments = tuple[Any, ...]  # those of an `Experiment`, but for the engine
+Arguments = dict[str, Any]  # those of an `Experiment`
 
 # JAX's settings that change what a study computes. A `with` block sets each for one thread alone.
-_SETTINGS = (
-    "enable_x64",
-    "default_prng_impl",
-    "threefry_partitionable",
-    "default_matmul_precision",
-    "numpy_dtype_promotion",
-    "numpy_rank_promotion",
-)
-_MOST_KEPT = 4  # jobs in a worker's memory, for callers that share it
-_FACTS = "_facts"  # the entry of a reply that is no result
+_SETTINGS = ("enable_x64", "default_prng_impl", "threefry_partitionable", "default_matmul_precision")
 
 
 class Order(NamedTuple):
     terms: str  # as JSON
-    pickled: bytes | None  # the arguments of all experiments, unless the worker has them
+    pickled: bytes | None  # the experiment's arguments
 
 
 class Reply(NamedTuple):
@@ -51,7 +40,7 @@ class Reply(NamedTuple):
     seconds: float  # without the compilation
     width: int
     parallel: int  # batches that ran at once
-    engine: str | None
+    engine: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,92 +49,88 @@ class Job:
 
     name: str
     experiments: Sequence[Experiment]
-    pickled: bytes | None = None
+    labels: Sequence[str]  # for errors
+    pickled: Sequence[bytes] | None = None
 
     @classmethod
-    def travelling(cls, arguments: Sequence[Arguments], experiments: Sequence[Experiment]) -> Self:
+    def travelling(cls, arguments: Sequence[Arguments], experiments: Sequence[Experiment], labels: list[str]) -> Self:
         from .pickling import dumps
 
-        pickled = dumps(list(arguments))
-        return cls(hashlib.sha256(pickled + repr(_settings()).encode()).hexdigest(), experiments, pickled)
+        return cls(uuid.uuid4().hex, experiments, labels, [dumps(each) for each in arguments])
 
-    def order(self, chunk: Chunk, with_arguments: bool) -> Order:
-        terms = {"job": self.name, "chunk": chunk, "settings": _settings(), "check": self.pickled is not None}
-        terms["batching"] = self.experiments[chunk.which].batching
-        return Order(json.dumps(terms), self.pickled if with_arguments else None)
+    def order(self, chunk: Chunk) -> Order:
+        settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+        terms = json.dumps([self.name, chunk, self.experiments[chunk.which].batching, settings])
+        return Order(terms, None if self.pickled is None else self.pickled[chunk.which])
 
     def fingerprint(self, which: int) -> str | None:
         """What a worker's must be. A team has compared its studies already."""
-        return None if self.pickled is None else self.experiments[which].fingerprint
+        return "" if self.pickled is None else self.experiments[which].fingerprint
 
     def read(self, chunk: Chunk, packed: bytes, worker: str) -> Reply:
-        arrays = dict(np.load(io.BytesIO(packed)))
-        facts = json.loads(arrays.pop(_FACTS).item())
-        if "failure" in facts:
-            raise ValueError(f"on {worker}: {facts['failure']}")
-        version = facts.pop("jax")
-        if facts.pop("fingerprint") != self.fingerprint(chunk.which):
+        label, answer = self.labels[chunk.which], pickle.loads(packed)
+        if isinstance(answer, str):
+            raise ValueError(f"{label}: {worker} failed with {answer}")
+        reply, fingerprint, version = answer
+        if fingerprint != self.fingerprint(chunk.which):
             cause = "a module that your code imports, or something that it reads, differs there"
             if version != jax.__version__:
                 cause = f"it has JAX {version} and this process {jax.__version__}; install the same"
-            raise ValueError(f"{worker} would compute another study: {cause}")
-        return Reply(arrays, **facts)
-
-
-def _settings() -> dict[str, Any]:
-    return {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+            raise ValueError(f"{label}: {worker} would compute another study: {cause}")
+        return reply
 
 
 # The rest runs in a worker.
 
-_jobs: collections.OrderedDict[str, tuple[Sequence[Arguments], dict[Any, Experiment]]] = collections.OrderedDict()
+_offered: dict[str, Sequence[Arguments]] = {}
 _running = threading.Lock()  # a chunk fills the cores by itself, however many threads the worker has
 
 
-def keep_job(name: str, arguments: Sequence[Arguments]) -> None:
-    _jobs[name] = arguments, {}
-    _jobs.move_to_end(name)
-    while len(_jobs) > _MOST_KEPT:
-        _jobs.popitem(last=False)
+def offer(name: str, arguments: Sequence[Arguments]) -> None:
+    """In a team: the job that this process has read for itself."""
+    _experiment.cache_clear()
+    _offered[name] = arguments
 
 
 def fill(terms: str, pickled: bytes | None) -> bytes | None:
-    """The reply to an order, or None if the job must be sent again. An error is a reply too, so Dask logs nothing."""
-    order, arrays, packed = json.loads(terms), {}, io.BytesIO()
+    """The reply to an order, or None if it was given up. An error is a reply too, so Dask logs and retries nothing."""
     try:
-        with _running:
-            own_x64 = _settings()["enable_x64"]
-            with _with_settings(order["settings"]):
-                if order["job"] not in _jobs:
-                    if pickled is None:
-                        return None
-                    keep_job(order["job"], pickle.loads(pickled))
-                arrays, facts = _run(order, own_x64)
+        with _running, contextlib.ExitStack() as undo:
+            return pickle.dumps(_run(terms, pickled, undo))
+    except CancelledError:
+        return None
     except BaseException as error:  # a user's code may raise anything, and SystemExit would end the worker
-        facts = {"failure": _in_one_line(error)}
-    pack_arrays(packed, {**arrays, _FACTS: json.dumps(facts)})
-    return packed.getvalue()
+        return pickle.dumps(_in_one_line(error))
 
 
-def _run(order: dict[str, Any], own_x64: bool) -> tuple[Arrays, dict[str, Any]]:
-    _jobs.move_to_end(order["job"])
-    (arguments, experiments), (which, start, stop) = _jobs[order["job"]], order["chunk"]
-    check = _cancellation_check()
+def _run(terms: str, pickled: bytes | None, undo: contextlib.ExitStack) -> tuple[Reply, str | None, str]:
+    job, (which, start, stop), batching, settings = json.loads(terms)
+    check, own_precision = _cancellation_check(), jax.config.jax_enable_x64  # type: ignore
     check(0)
-    if (key := (which, *order["batching"])) not in experiments:
-        experiments[key] = Experiment(*arguments[which], *order["batching"])
-    experiment = experiments[key]
+    for name, value in settings.items():
+        undo.enter_context(getattr(jax if hasattr(jax, name) else jax.experimental, name)(value))  # x64 before JAX 0.8
+    experiment = _experiment(job, which, pickled, *batching)
     experiment.prepare()
-    facts = {"fingerprint": experiment.fingerprint if order["check"] else None, "jax": jax.__version__}
-    facts |= {"parallel": experiment.workers, "width": experiment.width}
-    began = time.monotonic()
+    fingerprint = "" if pickled is None else experiment.fingerprint
+    if fingerprint is None:  # it has callbacks, which run in XLA's threads and see only the whole process's precision
+        undo.callback(jax.config.update, "jax_enable_x64", own_precision)
+        jax.config.update("jax_enable_x64", settings["enable_x64"])
+    parallel, began = experiment.workers, time.monotonic()
+    arrays = experiment.run(start, stop, check)
+    reply = Reply(arrays, time.monotonic() - began, experiment.width, parallel, experiment.engine)
+    return reply, fingerprint, jax.__version__
+
+
+@functools.lru_cache(4)  # a worker stays with one experiment, but several callers may share it
+def _experiment(job: str, which: int, pickled: bytes | None, engine: str | None, share: int) -> Experiment:
+    arguments = _offered[job][which] if pickled is None else pickle.loads(pickled)
+    own = os.environ.pop("PGAC_ENGINE", None)  # the caller's batching holds, even where that names no engine
     try:
-        # The trials, and a user's callbacks, run in other threads, which see only the whole process's precision.
-        jax.config.update("jax_enable_x64", order["settings"]["enable_x64"])
-        arrays = experiment.run(start, stop, check)
+        # The trials only say how much memory the results need, and a worker holds one chunk of them.
+        return Experiment(**arguments | {"trials": 1, "engine": engine, "share": share})
     finally:
-        jax.config.update("jax_enable_x64", own_x64)
-    return arrays, facts | {"seconds": time.monotonic() - began, "engine": experiment.engine}
+        if own is not None:
+            os.environ["PGAC_ENGINE"] = own
 
 
 def _cancellation_check() -> Callable[[int], None]:
@@ -160,15 +145,6 @@ def _cancellation_check() -> Callable[[int], None]:
             raise CancelledError
 
     return check
-
-
-@contextlib.contextmanager
-def _with_settings(settings: dict[str, Any]) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for name, value in settings.items():
-            setting = getattr(jax if hasattr(jax, name) else jax.experimental, name)  # enable_x64, before JAX 0.8
-            stack.enter_context(setting(value))
-        yield
 
 
 def _in_one_line(error: BaseException) -> str:

@@ -79,8 +79,8 @@ class _Pickler(cloudpickle.Pickler):
             static = {field.name: bool(field.metadata.get("static")) for field in dataclasses.fields(obj)}
             bases = vars(obj).get("__orig_bases__", obj.__bases__)
             return _empty_module, (type(obj), obj.__name__, bases, static), members, None, None, set_members
-        if (node := _registration(obj)) is not None:
-            return make, arguments, (set_members, members, node), None, None, _fill_and_register
+        if (register := _registration(obj)) is not None:
+            return make, arguments, (set_members, members, register), None, None, _fill_and_register
         return reduced
 
 
@@ -94,16 +94,23 @@ def _empty_module(metaclass: type, name: str, bases: tuple[Any, ...], static: di
     return made
 
 
-def _registration(kind: type) -> tuple[Callable[..., Any], ...] | None:
-    """The functions that flatten and rebuild a registered PyTree class. JAX has no public way to ask for them."""
-    from jax._src import tree_util
+def _registration(kind: type) -> Callable[[type], Any] | None:
+    """What registers a PyTree class again. JAX does not tell, so an instance shows which fields are its leaves."""
+    with contextlib.suppress(TypeError):  # an abstract class, or one that derives from a built-in, has no such instance
+        if jax.tree_util.all_leaves([probe := object.__new__(kind)]):
+            return None
+        if hasattr(kind, "tree_flatten"):
+            return jax.tree_util.register_pytree_node_class
+        names = [field.name for field in dataclasses.fields(kind) if field.init]
+        for name in names:
+            object.__setattr__(probe, name, name)
+        leaves = jax.tree.leaves(probe)
+        static = [name for name in names if name not in leaves]
+        return functools.partial(jax.tree_util.register_dataclass, data_fields=leaves, meta_fields=static)
 
-    entry = getattr(tree_util, "_registry", {}).get(kind)
-    return entry and tuple(entry)
 
-
-def _fill_and_register(kind: type, state: tuple[Any, Any, tuple[Any, Any]]) -> None:
-    set_members, members, node = state
+def _fill_and_register(kind: type, state: tuple[Any, Any, Callable[[type], Any]]) -> None:
+    set_members, members, register = state
     set_members(kind, members)
     with contextlib.suppress(ValueError):  # the worker knows the class from an earlier job
-        jax.tree_util.register_pytree_node(kind, *node)
+        register(kind)

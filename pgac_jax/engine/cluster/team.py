@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from ...version import __version__
 from .gpus import gpu_view
-from .job import Arguments, keep_job
+from .job import Arguments, offer
 from .meeting import POLL_SECONDS, SILENCE_SECONDS, Address, Patience, tell
 from .pool import Pool
 
@@ -107,7 +107,7 @@ class Team:
         return json.loads(self._await("result"))
 
     def _offer(self, study: str, arguments: Sequence[Arguments]) -> None:
-        keep_job(study, arguments)
+        offer(study, arguments)
         self._facts["study"] = study
 
     def _members(self) -> list[dict[str, Any]]:

@@ -28,14 +28,14 @@ class Cluster:
     def workers(self):
         return {name: f"worker {name}" for name in sorted(self.names)}
 
-    def order(self, chunk, with_arguments):
-        return chunk, with_arguments
+    def order(self, chunk):
+        return chunk
 
-    def send(self, worker, order):
-        self.sent.append((worker, *order))
+    def send(self, worker, chunk):
+        self.sent.append((worker, chunk))
         self.answers.append(Future())
-        if self.act(worker, order[0]):
-            self.answers[-1].set_result(range((order[0].stop - order[0].start) * self.trial_bytes))
+        if self.act(worker, chunk):
+            self.answers[-1].set_result(range((chunk.stop - chunk.start) * self.trial_bytes))
         return self.answers[-1]
 
     def withdraw(self, answers):
@@ -46,7 +46,7 @@ class Cluster:
         return None
 
     def read(self, chunk, packed, worker):
-        return Reply({}, (chunk.stop - chunk.start) * self.trial_seconds, WIDTH, 2, None)
+        return Reply({}, (chunk.stop - chunk.start) * self.trial_seconds, WIDTH, 2, "native")
 
     def run(self, gaps=GAPS):
         chunks = [chunk for chunk, _ in hand_out(self, self, gaps)]
@@ -66,8 +66,7 @@ def test_chunks_are_whole_batches_of_a_few_seconds_and_cover_each_trial_once():
     chunks = cluster.run()
     assert all(stop % WIDTH == 0 or stop in dict(GAPS[which]).values() for which, _, stop in chunks)
     assert 0.01 * max(stop - start for _, start, stop in chunks) == pytest.approx(CHUNK_SECONDS, abs=0.01 * 2 * WIDTH)
-    assert {(worker, chunk.which) for worker, chunk, _ in cluster.sent[:8]} == {("a", 0), ("b", 2)}
-    assert sum(with_arguments for _, _, with_arguments in cluster.sent) == 2
+    assert {(worker, chunk.which) for worker, chunk in cluster.sent[:8]} == {("a", 0), ("b", 2)}
 
 
 def test_bulky_results_make_short_chunks():
@@ -82,7 +81,7 @@ def test_a_lost_worker_costs_only_its_chunk_and_a_late_one_gets_work(capsys):
 
     cluster = Cluster(act=act)
     assert len(cluster.run()) == len(cluster.sent) - 1
-    assert "late" in {worker for worker, _, _ in cluster.sent}
+    assert "late" in {worker for worker, _ in cluster.sent}
     assert capsys.readouterr().err == "lost worker a; the run goes on without it\n"
 
 
@@ -90,7 +89,7 @@ def test_the_chunk_of_a_frozen_worker_is_run_again(monkeypatch):
     monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 0.01)
     cluster = Cluster("abc", lambda worker, chunk: worker == "b")
     cluster.run()
-    counts = collections.Counter(worker for worker, _, _ in cluster.sent)
+    counts = collections.Counter(worker for worker, _ in cluster.sent)
     assert counts["a"] == counts["c"] == 1
 
 

@@ -44,7 +44,23 @@ class Memory:
     speed: float
     label: str
 
-sent = Plain(1.0, 0.5, "fast", [7.0]), Heir(3.0), Box(beside.Scaled(4.0)), Memory(5.0, "m"), optax.adam(0.1)
+@jax.tree_util.register_pytree_node_class
+class Pair:
+    def __init__(self, *both):
+        self.both = both
+
+    def tree_flatten(self):
+        return self.both, None
+
+    @classmethod
+    def tree_unflatten(cls, _, both):
+        return cls(*both)
+
+class Named(typing.NamedTuple):
+    first: float = 0.0
+
+states = Memory(5.0, "m"), Pair(6.0, Named(8.0))
+sent = Plain(1.0, 0.5, "fast", [7.0]), Heir(3.0), Box(beside.Scaled(4.0)), states, optax.adam(0.1)
 open(sys.argv[1], "wb").write(dumps(sent))
 """
 BESIDE = """
@@ -59,8 +75,8 @@ def twice(x):
 WORKER = """
 import dataclasses, os, pickle, jax
 for _ in range(2):
-    plain, heir, box, memory, adam = pickle.load(open(os.environ["SENT"], "rb"))
-assert jax.tree.leaves((plain, heir, box, memory)) == [1.0, 0.5, 7.0, 3.0, 3.0, 4.0, 5.0]
+    plain, heir, box, states, adam = pickle.load(open(os.environ["SENT"], "rb"))
+assert jax.tree.leaves((plain, heir, box, states)) == [1.0, 0.5, 7.0, 3.0, 3.0, 4.0, 5.0, 6.0, 8.0]
 plain, heir = jax.tree.map(lambda leaf: leaf, (plain, heir))
 assert plain.mode == "fast" and plain.update(None, 1.0, None)[0] == 1.0 and heir.update(None, 1.0, None)[0] == 12.0
 assert type(plain)(2.0).step == 0.1 and type(heir)(6.0).step == 6.0

@@ -17,6 +17,7 @@ from pgac_jax.engine.cluster import gpus, job, key, meeting, servers, team
 from pgac_jax.engine.cluster.dispatch import hand_out
 from pgac_jax.engine.cluster.meeting import Address, Patience
 from pgac_jax.engine.cluster.team import Team
+from pgac_jax.engine.layout import requested_engine
 from tests.helpers import free_port
 
 pytestmark = pytest.mark.timeout(120)
@@ -48,10 +49,10 @@ def together(address, work, places=((0, 3), (1, 3), (2, 3)), seconds=60):
 class Counting:
     """Stands in for an experiment."""
 
-    width, workers = 4, 1
+    width, workers, engine, batching = 4, 1, "tiles", (None, 64)
 
-    def __init__(self, engine=None):
-        pass
+    def __init__(self, trials, engine, share):
+        assert (requested_engine(engine), share) == self.batching
 
     def prepare(self):
         pass
@@ -63,15 +64,16 @@ class Counting:
 def test_a_team_shares_the_trials_through_one_port_and_all_get_the_result(address, monkeypatch):
     def work(one):
         if one.index:
-            return one.follow("study", [()])
-        pool = one.lead("study", [()])
+            return one.follow("study", [{}])
+        pool = one.lead("study", [{}])
         assert sorted(pool.workers().values()) == ["process 0", "process 1", "process 2"]
-        replies = sorted(hand_out(pool, job.Job("study", [Counting]), [[(3, 100_000)]]), key=lambda pair: pair[0])
+        replies = sorted(hand_out(pool, job.Job("study", [Counting], ["counting"]), [[(3, 100_000)]]), key=lambda pair: pair[0])
         assert (np.concatenate([reply.arrays["trial"] for _, reply in replies]) == np.arange(3, 100_000)).all()
         assert not one._servers.scheduler.rpc.open  # it has called no worker
         one.dismiss(["rows"])
 
     monkeypatch.setattr(job, "Experiment", Counting)
+    monkeypatch.setenv("PGAC_ENGINE", "vmap")  # the orders carry the batching of process 0
     assert together(address, work) == [None, ["rows"], ["rows"]]
 
 
