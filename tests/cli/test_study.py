@@ -17,7 +17,7 @@ from tests.helpers import ROOT, command, environment, free_port, run_python
 
 FORMAT_1 = ROOT / "tests/release/format_1"
 SMALL = (FORMAT_1 / "study.toml").read_text()
-LONG = SMALL.replace("trials = 20", "trials = 1500").replace("steps = 50", "steps = 2000")
+LONG = SMALL.replace("trials = 20", "trials = 8000").replace("steps = 50", "steps = 2000")
 
 
 def run(folder, text=SMALL):
@@ -151,12 +151,13 @@ def test_two_processes_share_a_study_and_survive_the_death_of_one(start, tmp_pat
     follower.kill()
     assert "lost process 1; the run goes on" in leader.communicate()[1] and leader.returncode == 0
     assert (tmp_path / "out/summary.csv").read_bytes() == long_summary
-    for file in (tmp_path / "out/summary.csv", *tmp_path.glob("out/chunks/*/0-*.npz")):
+    for file in (tmp_path / "out/summary.csv", *tmp_path.glob("out/chunks/*/*.npz")):
         file.unlink()
 
     slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
     flags = ("--detect-cluster", "--coordinator", f"127.0.0.1:{free_port()}")
-    leader, follower = (start(*flags, **slurm, SLURM_PROCID=index, SLURM_LOCALID=index) for index in "01")
+    leader = start(*flags, **slurm, SLURM_PROCID="0", SLURM_LOCALID="0")
+    follower = start(*flags, **slurm, SLURM_PROCID="1", SLURM_LOCALID="1", PGAC_ENGINE="vmap")  # process 0 decides
     assert leader.communicate()[0].startswith("controller ") and follower.communicate() == ("", "")
     assert leader.returncode == follower.returncode == 0
     assert (tmp_path / "out/summary.csv").read_bytes() == long_summary

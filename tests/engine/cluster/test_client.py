@@ -12,19 +12,19 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import distributed
+import jax
 import numpy as np
 import pytest
 
 import pgac_jax as pg
 from pgac_jax.engine.cluster import dispatch, pool
 from pgac_jax.engine.cluster.meeting import Patience
-from pgac_jax.engine.experiment import Experiment
 from tests.helpers import command, environment, free_port
 
 pytestmark = pytest.mark.timeout(600)
 
 STUDY = """
-trials = 1500
+trials = 8000
 steps = 2000
 plant = { A = [[0.9, 0.3], [0.0, 1.01]], B = [[0.0], [1.0]] }
 cost = { Q = [1.0, 2.0], R = 0.1 }
@@ -112,6 +112,12 @@ def chunks(folder):
     return {file: file.stat().st_mtime_ns for file in folder.glob("chunks/*/*.npz")}
 
 
+def assert_same(there, here):
+    for field in dataclasses.fields(here):
+        np.testing.assert_equal(getattr(there, field.name), getattr(here, field.name))
+    assert there.gap.dtype == here.gap.dtype == np.float64
+
+
 def small(rules, **options):
     controller = pg.AdaptiveLQR(np.diag([1.0, 2.0]), [[0.1]], rules["mine"])
     return pg.monte_carlo(PLANT, controller, 600, 50, progress=False, **options)
@@ -129,11 +135,42 @@ def test_a_rule_from_a_script_gives_the_bits_of_one_process_and_the_workers_keep
 
     before = cluster.client.run(settings)
     assert not any(values["jax_enable_x64"] for values, _ in before.values())
-    there, here = small(study[1], client=cluster.client), small(study[1])
-    for field in dataclasses.fields(here):
-        np.testing.assert_array_equal(getattr(there, field.name), getattr(here, field.name), strict=True)
+    assert_same(small(study[1], client=cluster.client), small(study[1]))
     cluster.await_no_tasks()
     assert cluster.client.run(settings) == before
+
+
+@pytest.mark.slow
+def test_compare_sends_plants_and_schedules_with_their_values_to_a_worker_that_comes_late(cluster, capsys):
+    def compare(**options):
+        plant = pg.LinearPlant(PLANT.A, PLANT.B, load=lambda t: size * (t > 30))
+        controllers = {each: pg.AdaptiveLQR(1, 0.1, pg.Natural(0.02), lambda t, c=each: c / (t + 1)) for each in (0.1, 0.7)}
+        return pg.compare(plant, controllers, trials=300, steps=40, progress=False, **options)
+
+    size = 0.3
+    for process in cluster.workers.values():
+        process.kill()
+        process.wait()
+    until(lambda: not cluster.client.nthreads())
+    with ThreadPoolExecutor() as threads:
+        run = threads.submit(compare, client=cluster.client)
+        until(lambda: "the cluster has no worker" in capsys.readouterr().err or run.done())
+        cluster.grow_to(1)
+        there = run.result()
+    for name, here in compare().items():
+        assert_same(there[name], here)
+
+
+@pytest.mark.slow
+def test_a_callback_computes_in_the_callers_precision(cluster):
+    def load(t):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), t / 7, vmap_method="expand_dims")
+
+    def run(**options):
+        return pg.monte_carlo(pg.LinearPlant(0.5, 1.0, load=load), pg.AdaptiveLQR(1, 1, pg.OneShot()), 8, 5, **options)
+
+    np.testing.assert_allclose(run(client=cluster.client).gain, run().gain, 1e-12)  # XLA optimises less in the tests
+    assert not any(cluster.client.run(lambda: __import__("jax").config.jax_enable_x64).values())
 
 
 @pytest.mark.slow
@@ -178,7 +215,7 @@ def test_ctrl_c_stops_the_run_and_its_tasks(cluster, study, tmp_path):
         until(lambda: chunks(tmp_path / "out"))
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    (tmp_path / "study.toml").write_text(STUDY.replace("1500", "1000000"))
+    (tmp_path / "study.toml").write_text(STUDY.replace("8000", "1000000"))
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt) as raised:  # kept, as a notebook keeps its traceback
@@ -199,7 +236,7 @@ def test_an_error_in_a_users_code_arrives_in_one_line_and_is_not_retried(cluster
             raise KeyError("no such table")
         return 0.0 * t
 
-    with pytest.raises(ValueError, match=r"^on worker tcp://127.0.0.1:\d+: KeyError: 'no such table'$"):
+    with pytest.raises(ValueError, match=r"^monte_carlo: worker tcp://\S+ failed with KeyError: 'no such table'$"):
         pg.monte_carlo(pg.LinearPlant(0.5, 1.0, load=load), pg.AdaptiveLQR(1, 1), 8, 5, client=cluster.client)
     assert log.read_text() == "x"
 
@@ -209,9 +246,10 @@ def test_a_worker_with_another_release_or_another_study_is_refused_by_name(clust
     with monkeypatch.context() as patch, pytest.raises(ValueError, match=r"worker tcp://\S+ runs pgac_jax .* 9\.9"):
         patch.setattr(pool, "__version__", "9.9")
         small(study[1], client=cluster.client)
-    monkeypatch.setattr(Experiment, "fingerprint", "another")
+    caller = os.getpid()
+    plant = pg.LinearPlant(0.5, 1.0, load=lambda t: (1.0 if os.getpid() == caller else 2.0) * t)
     with pytest.raises(ValueError, match=r"worker tcp://\S+ would compute another study"):
-        small(study[1], client=cluster.client)
+        pg.monte_carlo(plant, pg.AdaptiveLQR(1, 1, pg.OneShot()), 8, 5, client=cluster.client)
 
 
 def test_what_is_no_client_or_no_scheduler_is_named(tmp_path):
