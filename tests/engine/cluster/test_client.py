@@ -19,6 +19,7 @@ import pytest
 import pgac_jax as pg
 from pgac_jax.engine.cluster import dispatch, pool
 from pgac_jax.engine.cluster.meeting import Patience
+from pgac_jax.engine.compare import compare
 from tests.helpers import command, environment, free_port
 
 pytestmark = pytest.mark.timeout(600)
@@ -142,10 +143,10 @@ def test_a_rule_from_a_script_gives_the_bits_of_one_process_and_the_workers_keep
 
 @pytest.mark.slow
 def test_compare_sends_plants_and_schedules_with_their_values_to_a_worker_that_comes_late(cluster, capsys):
-    def compare(**options):
+    def run_all(**options):
         plant = pg.LinearPlant(PLANT.A, PLANT.B, load=lambda t: size * (t > 30))
         controllers = {each: pg.AdaptiveLQR(1, 0.1, pg.Natural(0.02), lambda t, c=each: c / (t + 1)) for each in (0.1, 0.7)}
-        return pg.compare(plant, controllers, trials=300, steps=40, progress=False, **options)
+        return compare(plant, controllers, trials=300, steps=40, progress=False, **options)
 
     size = 0.3
     for process in cluster.workers.values():
@@ -153,11 +154,11 @@ def test_compare_sends_plants_and_schedules_with_their_values_to_a_worker_that_c
         process.wait()
     until(lambda: not cluster.client.nthreads())
     with ThreadPoolExecutor() as threads:
-        run = threads.submit(compare, client=cluster.client)
+        run = threads.submit(run_all, client=cluster.client)
         until(lambda: "the cluster has no worker" in capsys.readouterr().err or run.done())
         cluster.grow_to(1)
         there = run.result()
-    for name, here in compare().items():
+    for name, here in run_all().items():
         assert_same(there[name], here)
 
 
