@@ -19,7 +19,6 @@ import pytest
 import pgac_jax as pg
 from pgac_jax.engine.cluster import dispatch, pool
 from pgac_jax.engine.cluster.meeting import Patience
-from pgac_jax.engine.compare import compare
 from tests.helpers import command, environment, free_port
 
 pytestmark = pytest.mark.timeout(600)
@@ -146,7 +145,7 @@ def test_compare_sends_plants_and_schedules_with_their_values_to_a_worker_that_c
     def run_all(**options):
         plant = pg.LinearPlant(PLANT.A, PLANT.B, load=lambda t: size * (t > 30))
         controllers = {each: pg.AdaptiveLQR(1, 0.1, pg.Natural(0.02), lambda t, c=each: c / (t + 1)) for each in (0.1, 0.7)}
-        return compare(plant, controllers, trials=300, steps=40, progress=False, **options)
+        return pg.compare(plant, controllers, trials=300, steps=40, progress=False, **options)
 
     size = 0.3
     for process in cluster.workers.values():
