@@ -9,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 from harness import header, row
@@ -30,20 +31,26 @@ def pin(cores: list[int]) -> None:
         os.sched_setaffinity(thread.id, cores)
 
 
-def study(folder: Path, trials: int, client: Client | None) -> tuple[float, bytes]:
-    """The seconds that it takes, and its summary."""
+def clocks() -> np.ndarray:
+    """The wall's, and the processor's for this process and its workers. A busy machine disturbs only the first."""
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    return np.array([time.perf_counter(), sum(sum(each.cpu_times()[:2]) for each in processes)])
+
+
+def study(folder: Path, trials: int, client: Client | None) -> tuple[np.ndarray, bytes]:
+    """The seconds that it takes on both clocks, and its summary."""
     (folder / "study.toml").write_text(f'trials = {trials}\nplant.name = "laplacian"')
-    out, began = tempfile.mkdtemp(dir=folder), time.perf_counter()
+    out, began = tempfile.mkdtemp(dir=folder), clocks()
     pg.run_study(folder / "study.toml", out, progress=False, client=client)
-    return time.perf_counter() - began, Path(out, "summary.csv").read_bytes()
+    return clocks() - began, Path(out, "summary.csv").read_bytes()
 
 
 def trials_for(seconds: float) -> int:
     plant, Q, R = pg.named_plant("laplacian")
     for trials in (8, 4096):  # the first call compiles
-        began = time.perf_counter()
+        began = time.process_time()
         pg.monte_carlo(plant, pg.AdaptiveLQR(Q, R), trials, progress=False)
-    return round(trials * seconds / (time.perf_counter() - began))
+    return round(trials * 2 * seconds / (time.process_time() - began))
 
 
 def chunk_cost(folder: Path, client: Client) -> float:
@@ -72,8 +79,10 @@ def main(folder: Path, seconds: float) -> None:
         study(folder, 1024, client)
         shared, summary = study(folder, trials, client)
         cost = chunk_cost(folder, client)
-    header("trials", "one process, s", "two workers, s", "ratio", "same summary.csv")
-    row(f"{trials:,}", f"{alone:.1f}", f"{shared:.1f}", f"{shared / alone:.2f}", summary == expected)
+    print(f"{trials:,} trials; the summaries are {'the same' if summary == expected else 'DIFFERENT'}")
+    header("seconds", "one process", "two workers", "ratio")
+    for clock, one, two in zip(("on the wall", "of the processor"), alone, shared, strict=True):
+        row(clock, f"{one:.1f}", f"{two:.1f}", f"{two / one:.2f}")
     header("ms for a chunk, in the caller and the scheduler", "workers that one run can keep busy")
     row(f"{1e3 * cost:.0f}", f"{CHUNK_SECONDS / cost:.0f}")
 
