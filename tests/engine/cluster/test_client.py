@@ -1,5 +1,6 @@
 """A user's cluster: Dask's own scheduler and workers, each in its own process, on loopback."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -58,6 +59,18 @@ class Cluster:
         self.started.append(subprocess.Popen(line, env=variables, cwd=self.folder, stderr=subprocess.DEVNULL))
         return self.started[-1]
 
+    def call(self, *arguments):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        variables = environment(os.environ["PGAC_CACHE_DIR"])
+        self.started.append(subprocess.Popen(command(*arguments), env=variables, **pipes))
+        return self.started[-1]
+
+    def close(self):
+        self.client.close()
+        for process in self.started:
+            process.kill()
+            process.wait()
+
     def grow_to(self, count):
         self.workers = {address: process for address, process in self.workers.items() if process.poll() is None}
         while len(self.workers) < count:
@@ -82,12 +95,8 @@ def until(found):
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
-    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
-    yield cluster
-    cluster.client.close()
-    for process in cluster.started:
-        process.kill()
-        process.wait()
+    with contextlib.closing(Cluster(tmp_path_factory.mktemp("cluster"))) as cluster:
+        yield cluster
 
 
 @pytest.fixture
@@ -144,7 +153,9 @@ def test_a_rule_from_a_script_gives_the_bits_of_one_process_and_the_workers_keep
 def test_compare_sends_plants_and_schedules_with_their_values_to_a_worker_that_comes_late(cluster, capsys):
     def run_all(**options):
         plant = pg.LinearPlant(PLANT.A, PLANT.B, load=lambda t: size * (t > 30))
-        controllers = {each: pg.AdaptiveLQR(1, 0.1, pg.Natural(0.02), lambda t, c=each: c / (t + 1)) for each in (0.1, 0.7)}
+        controllers = {
+            each: pg.AdaptiveLQR(1, 0.1, pg.Natural(0.02), lambda t, c=each: c / (t + 1)) for each in (0.1, 0.7)
+        }
         return pg.compare(plant, controllers, trials=300, steps=40, progress=False, **options)
 
     size = 0.3
@@ -174,8 +185,8 @@ def test_a_callback_computes_in_the_callers_precision(cluster):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", [signal.SIGSTOP, signal.SIGKILL])
-def test_a_frozen_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path, monkeypatch, how):
+@pytest.mark.parametrize("how", [signal.SIGSTOP, signal.SIGTERM, signal.SIGKILL])
+def test_a_frozen_preempted_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path, monkeypatch, how):
     monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 1.0)
     file, rules, expected = study
     with ThreadPoolExecutor() as threads:
@@ -183,7 +194,7 @@ def test_a_frozen_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path
         until(lambda: chunks(tmp_path / "out") or run.done())
         (victim := cluster.busy_worker()).send_signal(how)
         run.result()
-    victim.send_signal(signal.SIGCONT)
+    victim.send_signal(signal.SIGCONT) if how == signal.SIGSTOP else victim.wait()
     assert (tmp_path / "out/summary.csv").read_bytes() == expected
 
 
@@ -191,10 +202,7 @@ def test_a_frozen_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path
 def test_a_caller_that_is_stopped_leaves_no_tasks_and_continues_to_the_same_summary(cluster, study, tmp_path):
     def start(scheduler):
         rule = f"mine={file.with_name('rule.py')}:mine"
-        line = command("study", file, "--out", out, "--rule", rule, "--scheduler", scheduler)
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        cluster.started.append(subprocess.Popen(line, env=environment(os.environ["PGAC_CACHE_DIR"]), **pipes))
-        return cluster.started[-1]
+        return cluster.call("study", file, "--out", out, "--rule", rule, "--scheduler", scheduler)
 
     (file, _, expected), out = study, tmp_path / "out"
     caller = start(cluster.file)
@@ -250,6 +258,17 @@ def test_a_worker_with_another_release_or_another_study_is_refused_by_name(clust
     plant = pg.LinearPlant(0.5, 1.0, load=lambda t: (1.0 if os.getpid() == caller else 2.0) * t)
     with pytest.raises(ValueError, match=r"worker tcp://\S+ would compute another study"):
         pg.monte_carlo(plant, pg.AdaptiveLQR(1, 1, pg.OneShot()), 8, 5, client=cluster.client)
+
+
+@pytest.mark.slow
+def test_the_league_waits_for_a_worker_and_reports_a_lost_scheduler_in_one_line(tmp_path):
+    with contextlib.closing(Cluster(tmp_path)) as empty:
+        empty.client.close()
+        caller = empty.call("league", "--plants", "laplacian", "--out", tmp_path / "out", "--scheduler", empty.file)
+        assert caller.stderr.readline() == "the cluster has no worker; waiting for one to join\n"
+        empty.scheduler.kill()
+        assert caller.stderr.read() == "error: the Dask scheduler has stopped, or the connection to it was lost\n"
+        assert caller.wait() == 1
 
 
 def test_what_is_no_client_or_no_scheduler_is_named(tmp_path):

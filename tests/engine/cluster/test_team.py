@@ -67,7 +67,9 @@ def test_a_team_shares_the_trials_through_one_port_and_all_get_the_result(addres
             return one.follow("study", [{}])
         pool = one.lead("study", [{}])
         assert sorted(pool.workers().values()) == ["process 0", "process 1", "process 2"]
-        replies = sorted(hand_out(pool, job.Job("study", [Counting], ["counting"]), [[(3, 100_000)]]), key=lambda pair: pair[0])
+        replies = sorted(
+            hand_out(pool, job.Job("study", [Counting], ["counting"]), [[(3, 100_000)]]), key=lambda pair: pair[0]
+        )
         assert (np.concatenate([reply.arrays["trial"] for _, reply in replies]) == np.arange(3, 100_000)).all()
         assert not one._servers.scheduler.rpc.open  # it has called no worker
         one.dismiss(["rows"])
