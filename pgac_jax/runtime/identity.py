@@ -28,6 +28,7 @@ Result = TypeVar("Result")
 _HARMLESS = ("cache", "log_", "traceback")
 # These hold rules for transformations that are over once a program is traced, so their functions do not count.
 _TRANSFORMED = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2")
+_JAX_GENERATORS = ("threefry2x32", "rbg", "unsafe_rbg")
 _DIGESTS: "weakref.WeakKeyDictionary[Jaxpr, bytes]" = weakref.WeakKeyDictionary()
 _RECORDING: "contextvars.ContextVar[UserCalls | None]" = contextvars.ContextVar("recording", default=None)
 
@@ -76,6 +77,8 @@ def digest(*parts: Any) -> str | None:
 def _spelt(value: Any, may_hold_rules: bool = False) -> str:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _jaxpr_digest(getattr(value, "jaxpr", value)).hex() + _spelt(getattr(value, "consts", ()))
+    if type(value).__name__ == "PRNGImpl" and value.name in _JAX_GENERATORS:
+        return value.name
     if isinstance(value, tuple | list):
         return f"({','.join([_spelt(item, may_hold_rules) for item in value])})"
     if (
