@@ -130,7 +130,7 @@ def _task() -> Callable[..., bytes | str | None]:
 def connected(scheduler: str, patience: Patience) -> Iterator["Client"]:
     """A client of the scheduler at this address, or of the one that this scheduler file names."""
     from distributed import Client, Security
-    from distributed.comm import connect
+    from distributed.comm.core import connect
 
     from .servers import quiet_logs
 

@@ -129,7 +129,7 @@ class Servers(contextlib.ExitStack):
     async def post(self, notice: dict[str, Any]) -> None:
         self.scheduler.set_metadata([_TOPIC], notice)
 
-    async def read_notice(self) -> dict[str, Any]:
+    async def read_notice(self) -> Any:
         return await self.worker.scheduler.get_metadata(keys=[_TOPIC], default={})
 
     def pool(self, study: str) -> Pool:
