@@ -114,10 +114,10 @@ def _task() -> Callable[..., bytes | str | None]:
 
     def pgac(release: str, terms: str, pickled: bytes | None) -> bytes | str | None:
         try:
-            import pgac_jax
+            from pgac_jax.version import __version__ as installed
 
-            if pgac_jax.__version__ != release:
-                return f"runs pgac_jax {pgac_jax.__version__}"
+            if installed != release:
+                return f"runs pgac_jax {installed}"
             from pgac_jax.engine.cluster.job import fill
         except ImportError as error:
             return f"lacks this release ({error})"
