@@ -1,5 +1,6 @@
 """A user's cluster: Dask's own scheduler and workers, each in its own process, on loopback."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -12,19 +13,19 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import distributed
+import jax
 import numpy as np
 import pytest
 
 import pgac_jax as pg
 from pgac_jax.engine.cluster import dispatch, pool
 from pgac_jax.engine.cluster.meeting import Patience
-from pgac_jax.engine.experiment import Experiment
 from tests.helpers import command, environment, free_port
 
 pytestmark = pytest.mark.timeout(600)
 
 STUDY = """
-trials = 1500
+trials = 8000
 steps = 2000
 plant = { A = [[0.9, 0.3], [0.0, 1.01]], B = [[0.0], [1.0]] }
 cost = { Q = [1.0, 2.0], R = 0.1 }
@@ -58,6 +59,18 @@ class Cluster:
         self.started.append(subprocess.Popen(line, env=variables, cwd=self.folder, stderr=subprocess.DEVNULL))
         return self.started[-1]
 
+    def call(self, *arguments):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        variables = environment(os.environ["PGAC_CACHE_DIR"])
+        self.started.append(subprocess.Popen(command(*arguments), env=variables, **pipes))
+        return self.started[-1]
+
+    def close(self):
+        self.client.close()
+        for process in self.started:
+            process.kill()
+            process.wait()
+
     def grow_to(self, count):
         self.workers = {address: process for address, process in self.workers.items() if process.poll() is None}
         while len(self.workers) < count:
@@ -82,12 +95,8 @@ def until(found):
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
-    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
-    yield cluster
-    cluster.client.close()
-    for process in cluster.started:
-        process.kill()
-        process.wait()
+    with contextlib.closing(Cluster(tmp_path_factory.mktemp("cluster"))) as cluster:
+        yield cluster
 
 
 @pytest.fixture
@@ -112,6 +121,12 @@ def chunks(folder):
     return {file: file.stat().st_mtime_ns for file in folder.glob("chunks/*/*.npz")}
 
 
+def assert_same(there, here):
+    for field in dataclasses.fields(here):
+        np.testing.assert_equal(getattr(there, field.name), getattr(here, field.name))
+    assert there.gap.dtype == here.gap.dtype == np.float64
+
+
 def small(rules, **options):
     controller = pg.AdaptiveLQR(np.diag([1.0, 2.0]), [[0.1]], rules["mine"])
     return pg.monte_carlo(PLANT, controller, 600, 50, progress=False, **options)
@@ -129,16 +144,49 @@ def test_a_rule_from_a_script_gives_the_bits_of_one_process_and_the_workers_keep
 
     before = cluster.client.run(settings)
     assert not any(values["jax_enable_x64"] for values, _ in before.values())
-    there, here = small(study[1], client=cluster.client), small(study[1])
-    for field in dataclasses.fields(here):
-        np.testing.assert_array_equal(getattr(there, field.name), getattr(here, field.name), strict=True)
+    assert_same(small(study[1], client=cluster.client), small(study[1]))
     cluster.await_no_tasks()
     assert cluster.client.run(settings) == before
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", [signal.SIGSTOP, signal.SIGKILL])
-def test_a_frozen_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path, monkeypatch, how):
+def test_compare_sends_plants_and_schedules_with_their_values_to_a_worker_that_comes_late(cluster, capsys):
+    def run_all(**options):
+        plant = pg.LinearPlant(PLANT.A, PLANT.B, load=lambda t: size * (t > 30))
+        controllers = {
+            each: pg.AdaptiveLQR(1, 0.1, pg.Natural(0.02), lambda t, c=each: c / (t + 1)) for each in (0.1, 0.7)
+        }
+        return pg.compare(plant, controllers, trials=300, steps=40, progress=False, **options)
+
+    size = 0.3
+    for process in cluster.workers.values():
+        process.kill()
+        process.wait()
+    until(lambda: not cluster.client.nthreads())
+    with ThreadPoolExecutor() as threads:
+        run = threads.submit(run_all, client=cluster.client)
+        until(lambda: "the cluster has no worker" in capsys.readouterr().err or run.done())
+        cluster.grow_to(1)
+        there = run.result()
+    for name, here in run_all().items():
+        assert_same(there[name], here)
+
+
+@pytest.mark.slow
+def test_a_callback_computes_in_the_callers_precision(cluster):
+    def load(t):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), t / 7, vmap_method="expand_dims")
+
+    def run(**options):
+        return pg.monte_carlo(pg.LinearPlant(0.5, 1.0, load=load), pg.AdaptiveLQR(1, 1, pg.OneShot()), 8, 5, **options)
+
+    np.testing.assert_allclose(run(client=cluster.client).gain, run().gain, 1e-12)  # XLA optimises less in the tests
+    assert not any(cluster.client.run(lambda: __import__("jax").config.jax_enable_x64).values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [signal.SIGSTOP, signal.SIGTERM, signal.SIGKILL])
+def test_a_frozen_preempted_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path, monkeypatch, how):
     monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 1.0)
     file, rules, expected = study
     with ThreadPoolExecutor() as threads:
@@ -146,7 +194,7 @@ def test_a_frozen_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path
         until(lambda: chunks(tmp_path / "out") or run.done())
         (victim := cluster.busy_worker()).send_signal(how)
         run.result()
-    victim.send_signal(signal.SIGCONT)
+    victim.send_signal(signal.SIGCONT) if how == signal.SIGSTOP else victim.wait()
     assert (tmp_path / "out/summary.csv").read_bytes() == expected
 
 
@@ -154,10 +202,7 @@ def test_a_frozen_or_killed_worker_costs_only_its_chunk(cluster, study, tmp_path
 def test_a_caller_that_is_stopped_leaves_no_tasks_and_continues_to_the_same_summary(cluster, study, tmp_path):
     def start(scheduler):
         rule = f"mine={file.with_name('rule.py')}:mine"
-        line = command("study", file, "--out", out, "--rule", rule, "--scheduler", scheduler)
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        cluster.started.append(subprocess.Popen(line, env=environment(os.environ["PGAC_CACHE_DIR"]), **pipes))
-        return cluster.started[-1]
+        return cluster.call("study", file, "--out", out, "--rule", rule, "--scheduler", scheduler)
 
     (file, _, expected), out = study, tmp_path / "out"
     caller = start(cluster.file)
@@ -178,7 +223,7 @@ def test_ctrl_c_stops_the_run_and_its_tasks(cluster, study, tmp_path):
         until(lambda: chunks(tmp_path / "out"))
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    (tmp_path / "study.toml").write_text(STUDY.replace("1500", "1000000"))
+    (tmp_path / "study.toml").write_text(STUDY.replace("8000", "1000000"))
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt) as raised:  # kept, as a notebook keeps its traceback
@@ -199,7 +244,7 @@ def test_an_error_in_a_users_code_arrives_in_one_line_and_is_not_retried(cluster
             raise KeyError("no such table")
         return 0.0 * t
 
-    with pytest.raises(ValueError, match=r"^on worker tcp://127.0.0.1:\d+: KeyError: 'no such table'$"):
+    with pytest.raises(ValueError, match=r"^monte_carlo: worker tcp://\S+ failed with KeyError: 'no such table'$"):
         pg.monte_carlo(pg.LinearPlant(0.5, 1.0, load=load), pg.AdaptiveLQR(1, 1), 8, 5, client=cluster.client)
     assert log.read_text() == "x"
 
@@ -209,9 +254,21 @@ def test_a_worker_with_another_release_or_another_study_is_refused_by_name(clust
     with monkeypatch.context() as patch, pytest.raises(ValueError, match=r"worker tcp://\S+ runs pgac_jax .* 9\.9"):
         patch.setattr(pool, "__version__", "9.9")
         small(study[1], client=cluster.client)
-    monkeypatch.setattr(Experiment, "fingerprint", "another")
+    caller = os.getpid()
+    plant = pg.LinearPlant(0.5, 1.0, load=lambda t: (1.0 if os.getpid() == caller else 2.0) * t)
     with pytest.raises(ValueError, match=r"worker tcp://\S+ would compute another study"):
-        small(study[1], client=cluster.client)
+        pg.monte_carlo(plant, pg.AdaptiveLQR(1, 1, pg.OneShot()), 8, 5, client=cluster.client)
+
+
+@pytest.mark.slow
+def test_the_league_waits_for_a_worker_and_reports_a_lost_scheduler_in_one_line(tmp_path):
+    with contextlib.closing(Cluster(tmp_path)) as empty:
+        empty.client.close()
+        caller = empty.call("league", "--plants", "laplacian", "--out", tmp_path / "out", "--scheduler", empty.file)
+        assert caller.stderr.readline() == "the cluster has no worker; waiting for one to join\n"
+        empty.scheduler.kill()
+        assert caller.stderr.read() == "error: the Dask scheduler has stopped, or the connection to it was lost\n"
+        assert caller.wait() == 1
 
 
 def test_what_is_no_client_or_no_scheduler_is_named(tmp_path):
