@@ -56,7 +56,8 @@ class Experiment:
             every = min(inputs.whole_number("record_every", record_every, 1), self.steps)
             self.records = Records(-(-self.steps // every) + 1, every)
         self._devices = local_devices()
-        self.batching = Batching(requested_engine(engine), share or share_of(self.trials, len(self._devices)))
+        own = Batching(requested_engine(engine), share_of(self.trials, len(self._devices)))
+        self.batching = Batching(engine, share) if share else own  # with a share, a folder or a caller has chosen
         self.plan = choose_plan(self.setup, self.batching, self._devices, self.steps, self.offline_steps, self.records)
         self._require_memory()
         inputs.whole_number("trials", trials, 1, MOST_TRIALS)

@@ -124,7 +124,8 @@ def test_a_folder_continues_with_the_trials_of_a_users_rule(tmp_path):
     chunks, rows = continued_folder(tmp_path, later_programs.RULES)
     assert chunks == ["0-8", "0-8", "8-12"]
     fresh = pg.run_study(tmp_path / "study.toml", tmp_path / "fresh", rules=later_programs.RULES, progress=False)
-    assert rows == [pytest.approx(row, rel=1e-8) for row in fresh]
+    for row, expected in zip(rows, fresh, strict=True):
+        assert row == {key: pytest.approx(x, rel=1e-8) if isinstance(x, float) else x for key, x in expected.items()}
 
 
 def test_a_folder_keeps_but_does_not_use_the_trials_of_a_rule_that_has_changed(tmp_path):

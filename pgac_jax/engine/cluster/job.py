@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import functools
 import json
-import os
 import pickle
 import threading
 import time
@@ -124,13 +123,8 @@ def _run(terms: str, pickled: bytes | None, undo: contextlib.ExitStack) -> tuple
 @functools.lru_cache(4)  # a worker stays with one experiment, but several callers may share it
 def _experiment(job: str, which: int, pickled: bytes | None, engine: str | None, share: int) -> Experiment:
     arguments = _offered[job][which] if pickled is None else pickle.loads(pickled)
-    own = os.environ.pop("PGAC_ENGINE", None)  # the caller's batching holds, even where that names no engine
-    try:
-        # The trials only say how much memory the results need, and a worker holds one chunk of them.
-        return Experiment(**arguments | {"trials": 1, "engine": engine, "share": share})
-    finally:
-        if own is not None:
-            os.environ["PGAC_ENGINE"] = own
+    # The trials only say how much memory the results need, and a worker holds one chunk of them.
+    return Experiment(**arguments | {"trials": 1, "engine": engine, "share": share})
 
 
 def _cancellation_check() -> Callable[[int], None]:
