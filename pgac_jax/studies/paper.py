@@ -19,15 +19,12 @@ from ..engine.study import Study
 from ..learner.adaptive import AdaptiveLQR
 from ..learner.estimate import Estimate
 from ..learner.rules import Direct, GaussNewton, Indirect, Natural, OneShot, Rule, on_tiles
-from ..runtime.compilation import compile_together, compiler_options
 from ..simulation.catalog import named_plant
-from ..simulation.closed_loop import check_trial
-from ..simulation.plants import LinearPlant
-from ..simulation.simulate import adaptive_steps
+from ..simulation.plants import CustomPlant, LinearPlant
 
 FORMAT = 1
 OFFLINE_STEPS, STEPS, _RECORD_EVERY = 20, 980, 5
-TIMED_STEPS, _TIMED_TRIALS = 500, 20
+TIMED_STEPS, _TIMED_TRIALS = 500, 256
 _FIT_FROM = 200  # the slope is fitted after the transient
 
 # Each column of Table II: the scale of λ for the updates, and for the first gain
@@ -50,6 +47,14 @@ class _Strength(eqx.Module):
 
     def __call__(self, count: Array) -> Array:
         return jnp.where(count == 0, self.first, inverse_sqrt(self.scale)(count))
+
+
+class _Dynamics(eqx.Module):
+    A: Array
+    B: Array
+
+    def __call__(self, x: Array, u: Array, t: Array) -> Array:
+        return self.A @ x + self.B @ u
 
 
 @on_tiles
@@ -97,8 +102,9 @@ def run_experiments(trials: int, seed: int) -> dict[str, Any]:
     }
     runs["indirect", "figures"] = experiment(_sharing(_rules(0.02))["indirect"], "unregularised")
     table, curves = {name: {} for name in PAPER_SECONDS}, {}
-    for name in PAPER_SECONDS:
-        runs[name, "unregularised"].prepare()  # each compiles while the next is traced
+    timed = _timed_experiments(plant, seed)
+    for run in (*(runs[name, "unregularised"] for name in PAPER_SECONDS), *timed.values()):
+        run.prepare()  # each compiles while the next is traced
     with progress_bar("reproduce", len(runs) * trials) as advance:
         for (name, column), run in runs.items():
             study = run.study(run.run(0, trials, advance))
@@ -110,7 +116,7 @@ def run_experiments(trials: int, seed: int) -> dict[str, Any]:
         "format": FORMAT,
         "trials": trials,
         "seed": seed,
-        "table_1": _timings(plant, seed),
+        "table_1": {name: {"seconds": _seconds_per_trial(timed[name]), "paper": PAPER_SECONDS[name]} for name in timed},
         "table_2": table,
         "figures": curves,
     }
@@ -134,31 +140,21 @@ def _curves(study: Study) -> dict[str, Any]:
     return {"slope": slope, "quantiles": BAND, "t": t, "gap": gap, "running_cost": quantile(study.cost_curve, BAND)}
 
 
-def _timings(plant: LinearPlant, seed: int) -> dict[str, dict[str, float]]:
-    """Table I: the mean time of one trial's adaptive steps, one trial at a time."""
-    keys = [jax.random.fold_in(jax.random.key(seed), i) for i in range(_TIMED_TRIALS)]
-    # A stabilising first gain, because a trial that has diverged costs less than one that learns
-    setups = {
-        name: check_trial(plant, _controller(rule, "unregularised"), TIMED_STEPS, OFFLINE_STEPS, -0.5 * np.eye(3))
+def _timed_experiments(plant: LinearPlant, seed: int) -> dict[str, Experiment]:
+    """For Table I. A custom plant has no known optimum, so no time goes into judging the gains."""
+    bare = CustomPlant(_Dynamics(plant.A, plant.B), *plant.B.shape)
+    gain = -0.5 * np.eye(3)  # it stabilises the plant; a trial that has diverged would cost less than one that learns
+    sizes = _TIMED_TRIALS, TIMED_STEPS, OFFLINE_STEPS
+    return {
+        name: Experiment(bare, _controller(rule, "unregularised"), *sizes, seed, gain, None)
         for name, rule in _rules(0.02).items()
     }
-    trials = {name: [setup.trial(key, thorough=False) for key in keys] for name, setup in setups.items()}
-    offline = jax.jit(
-        lambda trial, setup: trial.offline(OFFLINE_STEPS, setup.gain, setup.protocol),
-        compiler_options=compiler_options("rare", jax.default_backend()),
-    )
-    begun = [offline(trial, setups["one-shot"]) for trial in trials["one-shot"]]
-    starts = jax.block_until_ready([(each.world, each.state) for each in begun])
-    adapt = jax.jit(
-        lambda trial, first: adaptive_steps(trial, first[0], first[1], OFFLINE_STEPS + jnp.arange(TIMED_STEPS))[0].gain,
-        compiler_options=compiler_options("single", jax.default_backend()),
-    )
-    programs = compile_together(*(adapt.lower(each[0], starts[0]) for each in trials.values()))
-    table = {}
-    for (name, each), program in zip(trials.items(), programs, strict=True):
-        program(each[0], starts[0]).block_until_ready()
+
+
+def _seconds_per_trial(experiment: Experiment) -> float:
+    def once() -> float:
         began = time.perf_counter()
-        for trial, first in zip(each, starts, strict=True):
-            program(trial, first).block_until_ready()
-        table[name] = {"seconds": (time.perf_counter() - began) / _TIMED_TRIALS, "paper": PAPER_SECONDS[name]}
-    return table
+        experiment.run(0, experiment.trials)
+        return time.perf_counter() - began
+
+    return min(once() for _ in range(3)) / experiment.trials

@@ -55,7 +55,7 @@ def _figure(results: dict[str, Any], curve: str, label: str) -> Any:
 def _tables(results: dict[str, Any]) -> str:
     timed = results["table_1"]
     first = [
-        [name, f"{row['seconds']:.5f}", f"{row['seconds'] / timed['one-shot']['seconds']:.2f}", f"{row['paper']:.3f}"]
+        [name, f"{row['seconds']:.6f}", f"{row['seconds'] / timed['one-shot']['seconds']:.2f}", f"{row['paper']:.3f}"]
         for name, row in timed.items()
     ]
     second = [
@@ -71,7 +71,7 @@ def _tables(results: dict[str, Any]) -> str:
     slopes = ", ".join(f"{name} {curve['slope']:.2f}" for name, curve in results["figures"].items())
     return "\n\n".join(
         [
-            f"Table I: seconds per {TIMED_STEPS} steps of one trial, compilation apart",
+            f"Table I: seconds per trial of {TIMED_STEPS} steps, within a study, compilation apart",
             table(["rule", "here", "relative to one-shot", "paper (MATLAB)"], first),
             f"Table II: trials in which every gain stabilises the plant, of {results['trials']:,}, and their "
             "median final gap\n"
