@@ -29,7 +29,7 @@ class Window(eqx.Module):
 
     @classmethod
     def of(cls, batch: Batch, length: int) -> "Window":
-        rows = _joined(*batch, axis=1)[-length:]
+        rows = _joined(*batch, axis=1)
         rows = jnp.pad(rows, [(length - len(rows), 0)] + [(0, 0)] * (rows.ndim - 1))
         return cls(rows, jnp.zeros(rows.shape[2:], jnp.uint32), jnp.zeros_like(rows[0, 0]))
 

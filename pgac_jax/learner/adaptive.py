@@ -1,6 +1,5 @@
 """The adaptive LQR controller."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -148,12 +147,10 @@ class AdaptiveLQR(LiveController[AdaptiveState]):
         return over_lanes(lambda W: weight_matrices(W[0], W[1], outputs, m, dtype), lanes, (self.Q, self.R))
 
     def start(self, batch: Batch, gain: Array | None, words: Words, scope: Scope) -> tuple[AdaptiveState, Array]:
-        batch, scatter = self.prior.before(batch) if self.prior else (batch, 0)
+        batch = self.prior.before(batch) if self.prior else batch
+        batch = Batch._make(signal[-self.window :] for signal in batch) if self.window else batch
         window = Window.of(batch, self.window) if self.window else None
-        if self.window and len(batch.x) > self.window:
-            batch, scatter = Batch._make(signal[-self.window :] for signal in batch), 0
         data, exciting = fit_batch(batch, scope.redundant)
-        data = dataclasses.replace(data, scatter=data.scatter + scatter)
         count, status = jnp.zeros(exciting.shape, int), jnp.zeros(exciting.shape, jnp.int32)
         if gain is None:
             gain, status = optimal_gain(self._model(data, count, scope)[0], scope.thorough, exciting)

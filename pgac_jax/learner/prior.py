@@ -57,19 +57,20 @@ class Prior(eqx.Module):
             if inputs.is_concrete(value := getattr(self, name)) and not value.all():
                 raise ValueError(f"{name} must be positive, or the prior says nothing")
 
-    def before(self, batch: Batch) -> tuple[Batch, Array]:
-        """The prior's samples and then the real ones, and the scatter that gives the prior's noise."""
+    def before(self, batch: Batch) -> Batch:
+        """The prior's samples, and then the real ones."""
         lanes, dtype = batch.ones.shape[1:], batch.x.dtype
-        rows, scatter = over_lanes(_evidence, len(lanes), self)
+        rows = over_lanes(_samples, len(lanes), self)
         rows = (jnp.broadcast_to(part, part.shape[: part.ndim - len(lanes)] + lanes).astype(dtype) for part in rows)
-        return Batch(*map(jnp.concatenate, zip(rows, batch, strict=True))), scatter.astype(dtype)
+        return Batch(*map(jnp.concatenate, zip(rows, batch, strict=True)))
 
 
-def _evidence(prior: Prior) -> tuple[Batch, Array]:
-    """One row for each regressor, and the scatter."""
+def _samples(prior: Prior) -> Batch:
+    """One row of noise alone for each state, and then one for each regressor."""
     n, m = prior.B.shape
+    noise = jnp.diag(jnp.broadcast_to(prior.noise_std, n)) * jnp.sqrt(jnp.maximum(prior.samples - (m + n), 1))
     sizes = jnp.concatenate([jnp.broadcast_to(prior.input_std, m), jnp.broadcast_to(prior.state_std, n)])
-    rows = jnp.diag(jnp.sqrt(prior.samples) * sizes)
-    x_next = jnp.diagonal(rows)[:, None] * jnp.concatenate([prior.B, prior.A], 1).T
-    scatter = jnp.diag(jnp.broadcast_to(prior.noise_std**2, n)) * jnp.maximum(prior.samples - (m + n), 1)
-    return Batch(rows[:, m:], rows[:, :m], x_next, jnp.full(m + n, jnp.sqrt(prior.samples / (m + n)))), scatter
+    sizes *= jnp.sqrt(prior.samples)
+    rows, x_next = jnp.pad(jnp.diag(sizes), ((n, 0), (0, 0))), sizes[:, None] * jnp.concatenate([prior.B, prior.A], 1).T
+    ones = jnp.pad(jnp.full(m + n, jnp.sqrt(prior.samples / (m + n))), (n, 0))
+    return Batch(rows[:, m:], rows[:, :m], jnp.concatenate([noise, x_next]), ones)
