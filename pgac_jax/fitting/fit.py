@@ -12,6 +12,7 @@ from ..logs.columns import Column, Request
 from ..logs.frame import is_frame
 from ..logs.log import Source, read_logs
 from .design import checked_weights, design, scaled_weight
+from .linearity import find_disagreement
 from .margins import loop_margins
 from .model import Model, sorted_poles
 from .prediction import one_step_errors, predict
@@ -37,7 +38,7 @@ def fit(
     R: Numbers = 1.0,
     scale_weights: bool = False,
 ) -> Fit:
-    """Fit a model with a constant offset to one or several logs, design a gain on it, and try that on a richer model.
+    """Fit a model with a constant offset to one or several logs, design a gain on it, and try that on other models.
 
     No transition spans a missing or wild value, a gap in the time, or two logs.
 
@@ -104,8 +105,9 @@ def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R:
     model, poles, closed_loop_poles = Model.of(A, B, p, lags or 1), sorted_poles(A), sorted_poles(A + B @ gain)
     own = learner.uncertainty(draws(len(A)) if chosen or len(A) >= 100 else 2000)
     check = check_gain(record, model, gain, order)
-    verdict = judge(float(own.stability_probability), lags, check, order)
     (error, change), prediction = one_step_errors(early, late), predict(record, early, late_rows)
+    odd = find_disagreement(record, model, gain, check.lags)
+    verdict = judge(float(own.stability_probability), lags, check, order, odd, not (prediction.fit < 0).any())
     (time_constants, damping), margins = modes(poles), loop_margins(model, gain, closed_loop_poles)
     result = Fit(
         verdict=verdict.text,
@@ -144,7 +146,7 @@ def _fit(record: Record, lags: int | None, with_history: bool, Q: np.ndarray, R:
         delay_margin=margins.delay,
         input_spread=spread[:m],
         output_spread=spread[m:],
-        notes=list(record.notes),
+        notes=[*record.notes, *verdict.notes],
         controller=controller,
         state=state,
         prediction=prediction,

@@ -28,6 +28,16 @@ class Record(NamedTuple):
     sample_time: float | None
     time_unit: str | None
     notes: list[str]
+    rows: np.ndarray  # their numbers in their files
+    places: list[str]  # of the logs
+
+    def stretch(self, first: int, last: int) -> str:
+        """These rows and all between, as a user would look them up."""
+        start, end = (self.places[k] for k in np.searchsorted(self.ends, [first, last], "right"))
+        if start != end:
+            return f"the rows from {self.rows[first]} of {start} to {self.rows[last]} of {end}"
+        low, high = sorted(self.rows[[first, last]])
+        return f"data rows {low} to {high}" + f" of {start}" * (len(self.places) > 1)
 
     def compressed(self, lags: int, rows: np.ndarray) -> Compressed:
         return Compressed.empty(self.u.shape[1], self.y.shape[1], lags).with_signals(self.y, self.u, rows)
@@ -76,6 +86,8 @@ def join_logs(logs: Sequence[Log]) -> Record:
         float(np.mean([step for _, step, _ in timed])) if timed else None,
         units[0] if units else None,
         notes,
+        np.concatenate([log.rows for log in logs]),
+        [log.place for log in logs],
     )
 
 

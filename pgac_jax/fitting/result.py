@@ -48,8 +48,8 @@ class Fit:
     horizon: int
     A_error: np.ndarray  # standard errors
     B_error: np.ndarray
-    stability_probability: float  # the lower of those on this model and on one with `checked_lags`
-    trusted: bool  # whether that is 95 % or more, on data that were enough to check the order
+    stability_probability: float  # the lowest of those on this model, on one with `checked_lags`, and in an odd regime
+    trusted: bool  # whether that is 95 % or more, on data that bear out the order and a linear model
     checked_lags: int
     suggested_lags: int
     dead_time: np.ndarray  # of each input; NaN where it shows no effect

@@ -54,6 +54,8 @@ def _lead(fit: Fit) -> str:
         if fit.horizon
         else "Fit on held-out rows: too few rows.",
     ]
+    if fit.trusted and (fit.held_out_fit < 0).any():
+        lines[-1] += " Below 0 % it is worse than their mean, as under drift or noise; the log shows no nonlinearity."
     return "\n".join(map(_wrapped, lines + _scaling_advice(fit)))
 
 
@@ -140,7 +142,7 @@ def _caveat(fit: Fit) -> str:
     shares = ", ".join(f"{n} {100 * share:.3g} %" for n, share in zip(fit.inputs, fit.input_excitation, strict=True))
     return (
         f"Excitation: {fit.excitation:.3g} in the weakest direction. Independent part of each input: {shares}. "
-        "The verdict assumes a linear plant that stays as it was logged; the standard errors also assume this order."
+        "The verdict covers the logged range of a plant that stays as it was; the standard errors assume this model."
     )
 
 

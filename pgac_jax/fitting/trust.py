@@ -14,6 +14,7 @@ from .frequency import loop_angles, loop_blocks
 from .model import Model, sorted_poles
 from .record import Record, dependent_inputs
 
+TRUSTED = 0.95  # the probability of a stable loop from which a gain holds
 _MORE_LAGS = 8  # than the model has, for the check
 _FEWEST_MORE = 2  # than the model has and than the data call for
 _AMPLE, _SCARCE = 10, 1.5  # rows for each coefficient
@@ -37,6 +38,17 @@ class Check(NamedTuple):
     radius: float  # the largest closed-loop pole
 
 
+class ClosedLoop(NamedTuple):
+    model: Model
+    gain: np.ndarray
+    loop: Loop
+    poles: np.ndarray  # largest first
+
+    @property
+    def radius(self) -> float:
+        return float(abs(self.poles[0]))
+
+
 def find_order(record: Record) -> Order:
     """Akaike's choice. Only a long dead time takes it beyond `MOST_LAGS`, as more lags filter little better."""
     data = _longest_identified(record, choose_lags(record.y, record.u, record.linked, _LONGEST_SEARCH))
@@ -57,20 +69,28 @@ def check_gain(record: Record, model: Model, gain: np.ndarray, order: Order) -> 
     data = _longest_identified(record, lags) if lags > model.lags else None
     if data is None or data.lags <= model.lags:
         return Check(model.lags, False, 1.0, np.nan)
-    posterior = data.posterior()
-    richer, wide = (
-        Model(posterior.slopes, m, data.lags),
-        model.widened(np.pad(gain, ((0, 0), (m, 0))), data.lags)[:, m:],
-    )
-    regressors = np.vstack([wide, np.eye(wide.shape[1])])
-    loop = Loop(richer.state_space() @ regressors, regressors, np.eye(wide.shape[1], p))
-    poles, probability = sorted_poles(loop.F), 1.0
-    if not _is_certain(richer, wide, posterior, poles):
-        _, factor, noise, freedom = posterior
-        trust = assess(loop, factor, noise, np.asarray(freedom), m, draws(len(poles)), seed=0)
-        probability = trust.stability_probability
     thorough = min(data.lags, supported_lags(*record_of, lags)) >= needed + _FEWEST_MORE
-    return Check(data.lags, thorough, probability, float(abs(poles[0])))
+    return Check(data.lags, thorough, *try_gain(model, gain, data.posterior()))
+
+
+def closed_loop(model: Model, gain: np.ndarray, posterior: Posterior) -> ClosedLoop:
+    """The model's gain around another fit, which may have more lags."""
+    p, m = model.outputs, model.inputs
+    other = Model(posterior.slopes, m, posterior.slopes.shape[1] // (p + m))
+    wide = model.widened(np.pad(gain, ((0, 0), (m, 0))), other.lags)[:, m:]
+    regressors = np.vstack([wide, np.eye(wide.shape[1])])
+    loop = Loop(other.state_space() @ regressors, regressors, np.eye(wide.shape[1], p))
+    return ClosedLoop(other, wide, loop, sorted_poles(loop.F))
+
+
+def try_gain(model: Model, gain: np.ndarray, posterior: Posterior, samples: int | None = None) -> tuple[float, float]:
+    """The probability that the model's gain stabilises another fit, and the size of that loop's largest pole."""
+    closed, (_, factor, noise, freedom) = closed_loop(model, gain, posterior), posterior
+    if _is_certain(closed.model, closed.gain, posterior, closed.poles):
+        return 1.0, closed.radius
+    samples = draws(len(closed.poles)) if samples is None else max(samples, 1)
+    trust = assess(closed.loop, factor, noise, np.asarray(freedom), model.inputs, samples, seed=0)
+    return trust.stability_probability, closed.radius
 
 
 def _is_certain(model: Model, gain: np.ndarray, posterior: Posterior, poles: np.ndarray) -> bool:

@@ -5,31 +5,58 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.status import FLOAT64_ADVICE
+from .linearity import Disagreement
 from .result import Fit
-from .trust import Check, Order
+from .trust import TRUSTED, Check, Order
 
-_TRUSTED = 0.95
 _HARDLY_EXCITED = 0.01
+_RECORD_AGAIN = "Fit only rows from where the plant is to run, away from any stop, saturation or dead zone."
 
 
 class Verdict(NamedTuple):
     probability: float
     trusted: bool
     text: str
+    notes: tuple[str, ...] = ()
 
 
-def judge(own_probability: float, lags: int | None, check: Check, order: Order) -> Verdict:
-    """`own_probability` takes the model's order for granted."""
+def judge(
+    own_probability: float, lags: int | None, check: Check, order: Order, odd: Disagreement | None, predicts: bool
+) -> Verdict:
+    """`own_probability` takes the model's order for granted, and `check` still takes the plant to be linear.
+
+    `predicts` says whether the model does better on the held-out rows than their mean.
+    """
+    too_short = order.lags > (lags or 1) and check.probability < min(own_probability, TRUSTED)
+    linear = _if_linear(own_probability, lags, check, order)
+    if odd is None or too_short:
+        return linear
+    finding = f"one linear model does not explain the log: {odd.where}"
+    reason = f"{finding[0].upper()}{finding[1:]}"
+    if odd.fails and (linear.trusted or odd.gross):
+        probability = min(linear.probability, odd.probability)
+        if odd.radius >= 1:
+            failure = f"There the loop is unstable, with a pole of size {odd.radius:.4g}."
+            return Verdict(probability, False, f"do not use this gain. {reason}. {failure} {_RECORD_AGAIN}")
+        chance = f"There the loop is stable with a probability of {_percent(odd.probability)}."
+        return Verdict(probability, False, f"the gain may well not stabilise the plant. {reason}. {chance} {_RECORD_AGAIN}")
+    if linear.trusted and not predicts:
+        failure = "It also predicts the held-out rows worse than their mean does."
+        return Verdict(TRUSTED, False, f"the gain is unconfirmed. {reason}. {failure} {_RECORD_AGAIN}")
+    return linear._replace(notes=(f"{finding}; the gain passes there too",) * odd.gross)
+
+
+def _if_linear(own_probability: float, lags: int | None, check: Check, order: Order) -> Verdict:
     probability = min(own_probability, check.probability)
     chance = f"The probability that it stabilises the plant is {_percent(probability)}"
-    if probability >= _TRUSTED and check.thorough:
+    if probability >= TRUSTED and check.thorough:
         return Verdict(probability, True, f"the gain holds. {chance}, checked on a model with {check.lags} lags.")
-    if probability >= _TRUSTED:
+    if probability >= TRUSTED:
         text = (
             "the gain is unconfirmed. It stabilises the fitted model, but the log cannot rule out a longer dead time "
             "or further dynamics. Record longer unbroken runs, in which the inputs move often and at random."
         )
-        return Verdict(_TRUSTED, False, text)  # a higher figure would rest on the order alone
+        return Verdict(TRUSTED, False, text)  # a higher figure would rest on the order alone
     if order.lags > (lags or 1) and check.probability < own_probability:
         change = "give the states as outputs" if lags is None else "give no lags"
         advice = f"The model is too short: the data call for {order.lags} lags, so {change}, and they are chosen."

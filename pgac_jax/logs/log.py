@@ -44,6 +44,7 @@ class Log(NamedTuple):
     notes: list[str]
     place: str  # its file, for messages
     clock: Clock | None
+    rows: np.ndarray  # their numbers in the file, from the first row of data
 
 
 def read_log(
@@ -169,7 +170,8 @@ def _log(
     notes = [f"{place}: {note}" for note in (*notes, *(f"{note}; no transition spans such a place" for note in breaks))]
     values[~np.isfinite(values)] = np.nan
     u, y = values[:, :inputs], values[:, inputs:]
-    return Log(names[:inputs], names[inputs:], u, y, linked, sample_time, notes, place, clock if sample_time else None)
+    clock = clock if sample_time else None
+    return Log(names[:inputs], names[inputs:], u, y, linked, sample_time, notes, place, clock, rows)
 
 
 def _gaps(time: np.ndarray, linked: np.ndarray, clock: Clock) -> tuple[float | None, np.ndarray, list[str]]:
