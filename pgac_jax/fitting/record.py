@@ -13,6 +13,10 @@ from ..logs.log import Log
 MOST_REGRESSORS = 500
 _KEPT = 50_000  # transitions, from which a controller can be commissioned
 _HELD_OUT = 0.2
+_UNTIMED = (
+    "no time column was found, so the rows are taken as evenly spaced and in order; "
+    "if there is one, name it as the time"
+)
 _SAME_RATE = 0.05  # relative
 
 
@@ -61,6 +65,7 @@ class Record(NamedTuple):
 
 def join_logs(logs: Sequence[Log]) -> Record:
     first, notes = logs[0], [note for log in logs for note in log.notes]
+    notes += [f"{log.place}: {_UNTIMED}" for log in logs if log.untimed]
     timed = [(log, log.sample_time, log.clock) for log in logs if log.sample_time and log.clock]
     for log in logs:
         if (log.u.shape[1], log.y.shape[1]) != (first.u.shape[1], first.y.shape[1]):

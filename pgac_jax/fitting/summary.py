@@ -35,7 +35,7 @@ def fit_text(fit: Fit) -> str:
 
 
 def _lead(fit: Fit) -> str:
-    sampled = f", one every {_duration(fit, 1)}" if fit.sample_time else ""
+    sampled = f", one every {_duration(fit, 1)}" if fit.sample_time else ", with no time column"
     unit = f" (times are in the unit of column {fit.time_unit!r})" if fit.time_unit not in (None, "s") else ""
     order = "the states as given" if fit.lags is None else _count(fit.lags, "lag")
     delays = [

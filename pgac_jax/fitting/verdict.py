@@ -39,7 +39,9 @@ def judge(
             failure = f"There the loop is unstable, with a pole of size {odd.radius:.4g}."
             return Verdict(probability, False, f"do not use this gain. {reason}. {failure} {_RECORD_AGAIN}")
         chance = f"There the loop is stable with a probability of {_percent(odd.probability)}."
-        return Verdict(probability, False, f"the gain may well not stabilise the plant. {reason}. {chance} {_RECORD_AGAIN}")
+        return Verdict(
+            probability, False, f"the gain may well not stabilise the plant. {reason}. {chance} {_RECORD_AGAIN}"
+        )
     if linear.trusted and not predicts:
         failure = "It also predicts the held-out rows worse than their mean does."
         return Verdict(TRUSTED, False, f"the gain is unconfirmed. {reason}. {failure} {_RECORD_AGAIN}")

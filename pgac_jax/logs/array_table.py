@@ -6,30 +6,33 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from .columns import Column, Request, is_time_name, matches
-from .numerals import is_missing, to_number
-from .table import BLANK, UNREADABLE, LogError, Pick, Readout, Table, check_size
+from .numerals import is_error, is_missing, to_number
+from .stored import Stored, Vector
+from .table import BLANK, LONGEST_TEXT, OPAQUE, UNREADABLE, LogError, Pick, Readout, Table, check_size
 
 _SHOWN = 500  # cells of a column of text
+_SHOWN_ROWS = 5000  # of a file, from which those are drawn
+_WIDEST = 10_000  # columns; a wider matrix is a picture
 
 
 def array_table(variables: Iterable[tuple[str, object]]) -> Table:
     """A vector is a column. A matrix x gives the columns x[1], x[2] …, and its bare name stands for them all."""
-    names, columns, groups, aliases = [], [], {}, []
+    names, columns, groups, aliases = [], list[Vector](), {}, []
     arrays = [leaf for name, value in variables for leaf in _leaves(name, value)]
     # Text, and the elements of struct and cell arrays, go last: they do not shift the numbers of plain variables.
     for name, array, label in sorted(arrays, key=lambda leaf: leaf[1].dtype.kind in "OSU" or _is_element(leaf[0])):
-        array = array if array.shape[0] >= array.shape[1] else array.T
-        groups[name] = range(len(names), len(names) + array.shape[1])
+        vectors = _vectors(array)
+        groups[name] = range(len(names), len(names) + len(vectors))
         aliases += [(alias, groups[name]) for alias in {label, name.rpartition(".")[2]} if alias]
-        names += [name] if array.shape[1] == 1 else [f"{name}[{k}]" for k in range(1, array.shape[1] + 1)]
-        columns += list(array.T)
+        names += [name] if len(vectors) == 1 else [f"{name}[{k}]" for k in range(1, len(vectors) + 1)]
+        columns += vectors
     if not names:
         raise ValueError("it holds no vector or matrix of numbers")
     counts = Counter(alias for alias, _ in aliases)
     groups |= {alias: group for alias, group in aliases if counts[alias] == 1 and not matches(alias, list(groups))}
 
     def read(picks: Sequence[Pick]) -> Readout:
-        lengths = {names[pick.column]: len(columns[pick.column]) for pick in picks if not pick.optional}
+        lengths = {names[pick.column]: columns[pick.column].rows for pick in picks if not pick.optional}
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name!r} has {length}" for name, length in list(lengths.items())[:10])
             raise ValueError(f"the columns must have the same number of rows, but {listed}")
@@ -37,11 +40,34 @@ def array_table(variables: Iterable[tuple[str, object]]) -> Table:
         check_size(8 * rows * len(picks))
         values = np.full((rows, len(picks)), BLANK)
         for k, pick in enumerate(picks):
-            if len(columns[pick.column]) == rows:
-                values[:, k] = as_numbers(columns[pick.column], pick, names[pick.column])
+            try:
+                if columns[pick.column].rows == rows:
+                    values[:, k] = as_numbers(columns[pick.column].load(), pick, names[pick.column])
+            except LogError:
+                if not pick.optional:
+                    raise
         return Readout(values)
 
-    return Table(names, [shown_cells(column) for column in columns], read, groups)
+    return Table(names, [_shown(column) for column in columns], read, groups)
+
+
+def _vectors(array: Stored) -> list[Vector]:
+    """Along the longest axis."""
+    axis = array.shape.index(max(array.shape))
+    others = (*array.shape[:axis], 1, *array.shape[axis + 1 :])
+    return [Vector(array, axis, place) for place in np.ndindex(others)]
+
+
+def _shown(column: Vector) -> list[str]:
+    kind = column.array.dtype
+    if kind.kind not in "OSUMm":
+        return []
+    try:
+        if kind.itemsize > 4 * LONGEST_TEXT and not column.array.in_memory:
+            return OPAQUE
+        return shown_cells(column.load(None if column.array.in_memory else min(column.rows, _SHOWN_ROWS)))
+    except LogError:  # which matters only if the column is asked for
+        return OPAQUE
 
 
 def needed(variables: Sequence[str], request: Request) -> list[str]:
@@ -88,28 +114,33 @@ def _text(cell: object) -> str:
 
 def _number(cell: str) -> float:
     value = to_number(cell)
-    return value if value is not None else BLANK if is_missing(cell) else UNREADABLE
+    return value if value is not None else BLANK if is_missing(cell) and not is_error(cell) else UNREADABLE
 
 
 def _is_element(name: str) -> bool:
     return ")." in name or "}" in name
 
 
-def _leaves(name: str, value: object, label: str = "") -> Iterator[tuple[str, np.ndarray, str]]:
-    """The vectors and matrices within a value, as two-dimensional arrays, under the names that MATLAB would use."""
-    if isinstance(value, np.ndarray) and value.dtype.names:
-        value = {field: value[field] for field in value.dtype.names}
+def _leaves(name: str, value: object, label: str = "") -> Iterator[tuple[str, Stored, str]]:
+    """The vectors and matrices within a value, under the names that MATLAB would use."""
+    if isinstance(value, np.ndarray | Stored) and value.dtype.names:
+        value = {key: value.field(key) if isinstance(value, Stored) else value[key] for key in value.dtype.names}
     if isinstance(value, Mapping):
         own = value.get("label")  # Simulink's name for a signal
         for key, item in value.items():
             yield from _leaves(f"{name}.{key}" if name else str(key), item, own if isinstance(own, str) else "")
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
         yield from _elements(name, list(value.flat) if isinstance(value, np.ndarray) else value, value)
-    elif isinstance(value, np.ndarray) and value.size > 1 and value.squeeze().ndim <= 2 and value.dtype.kind != "V":
-        yield name, value.squeeze().reshape(len(value.squeeze()), -1), label
+    elif isinstance(value, np.ndarray | Stored) and _holds_signals(value.shape) and value.dtype.kind != "V":
+        yield name, value if isinstance(value, Stored) else Stored.of(value), label
 
 
-def _elements(name: str, items: Sequence[object], whole: object) -> Iterator[tuple[str, np.ndarray, str]]:
+def _holds_signals(shape: tuple[int, ...]) -> bool:
+    sizes = sorted(size for size in shape if size != 1)
+    return all(sizes) and (len(sizes) == 1 or (len(sizes) == 2 and sizes[0] <= _WIDEST))
+
+
+def _elements(name: str, items: Sequence[object], whole: object) -> Iterator[tuple[str, Stored, str]]:
     structs = [item for item in items if isinstance(item, Mapping)]
     if structs and len(structs) == len(items):
         # A field that is one number in each element is a column: the struct array has an element to each sample.
@@ -120,10 +151,10 @@ def _elements(name: str, items: Sequence[object], whole: object) -> Iterator[tup
                 yield from _leaves(f"{name}.{key}", np.array(numbers))
         for k, struct in enumerate(structs, 1):
             yield from _leaves(f"{name}({k})", struct)
-    elif any(isinstance(item, Mapping | list | np.ndarray) for item in items):
+    elif any(isinstance(item, Mapping | list | np.ndarray | Stored) for item in items):
         for k, item in enumerate(items, 1):
             yield from _leaves(f"{name}{{{k}}}", item)
     elif len(items) > 1:
         cells = np.asarray(whole, object).squeeze()
         if cells.ndim <= 2:
-            yield name, cells.reshape(len(cells), -1), ""
+            yield name, Stored.of(cells), ""

@@ -10,8 +10,9 @@ from .text import fold, nearest
 Column: TypeAlias = str | int
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 _TIME = re.compile(
-    r"(?<![a-z])(time(stamp)?s?|date(time)?|stamp|zeit(stempel)?|uhrzeit|temps|tiempo|elapsed|uptime|epoch|millis|micros)"
-    r"(?![a-z])|^(t|ts|tout|t_[mun]?s|ms|sec|secs|seconds?|minutes|hours|clock|utc|x_value|x-axis)$"
+    r"(?<![a-zа-я])(time(stamp)?s?|date(time)?|stamp|elapsed|uptime|epoch|millis|micros|zeit(stempel)?|uhrzeit|temps|tiempo"
+    r"|tempo|tijd|tid|aika|czas|čas|idő|timp|zaman|время|час|χρόνοσ|时间|時間|時刻|시간)"
+    r"(?![a-zа-я])|^(t|ts|tout|t_[mun]?s|ms|sec|secs|seconds?|minutes|hours|clock|utc|x_value|x-axis)$"
 )
 TAG_NAME = re.compile(
     r"_?(tag|signal|variable|field|key|topic|sensor|channel|metric|item|point|name)[ _]?(name|id)?", re.I

@@ -9,19 +9,25 @@ from .hdf5 import hdf5_table
 from .lines import file_lines, first_lines
 from .matlab import matlab_table
 from .numpy_file import npy_table, npz_table
+from .ods import ods_sheets
 from .parquet import parquet_table
 from .serial import capture_table
 from .spreadsheet import sheet_tables
 from .table import MOST_BYTES, Table, reading
 from .text import is_binary
+from .xls import xls_sheets
+from .xlsb import xlsb_sheets
+from .xlsx import xlsx_sheets
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_WORKBOOKS = {"xl/workbook.xml": xlsx_sheets, "xl/workbook.bin": xlsb_sheets, "content.xml": ods_sheets}
 _REFUSED = {
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"Rar!"): "an archive; unpack it",
     (b"TDSm",): "a TDMS file; export it as CSV",
     (b"ULog\x01",): "a ULog file; convert it with ulog2csv, and give the files together",
     (b"#ROSBAG", b"\x89MCAP"): "a ROS bag; export its topics as CSV, and give the files together",
     (b"SQLite format",): "an SQLite database; export the table as CSV",
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "a classic netCDF file; convert it with nccopy -k nc4",
     (b"ARROW1",): "an Arrow file; save it as Parquet",
     (b"\x80\x04\x95", b"\x80\x05\x95"): "a pickle, which could run code; save it as Parquet or .npz",
     (b"%PDF",): "a PDF document; export the data as CSV",
@@ -47,7 +53,7 @@ def open_tables(path: Path, request: Request) -> list[Table]:
     if head.startswith(b"PK\x03\x04") or suffix == ".npz":
         return _zipped_tables(path, request)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
-        return sheet_tables(path, request.names)
+        return sheet_tables(xls_sheets(path), request.names)
     if head.startswith(b"PAR1\x15") or suffix == ".parquet":
         return [parquet_table(path)]
     if _HDF5 in (head[:8], head[512:520]):
@@ -62,8 +68,9 @@ def _zipped_tables(path: Path, request: Request) -> list[Table]:
         members = archive.namelist()
     if any(name.endswith(".npy") for name in members):
         return [npz_table(path, request)]
-    if any(name.startswith("xl/") or name == "content.xml" for name in members):
-        return sheet_tables(path, request.names)
+    for name in members:
+        if sheets := _WORKBOOKS.get(name.lower().replace("\\", "/")):
+            return sheet_tables(sheets(path), request.names)
     raise ValueError("this is not a text file but an archive; unpack it")
 
 

@@ -26,7 +26,8 @@ def _columns(source: Any) -> Iterator[tuple[object, object]]:
             if values.name is not None or values.dtype.kind in "fmM":
                 yield values.name or ("index" if "time" in source else "time"), values
     elif hasattr(source, "columns"):  # Arrow or Polars
-        yield from ((name, source[name]) for name in getattr(source, "column_names", source.columns))
+        names = getattr(source, "column_names", None)
+        yield from zip(names, source.columns, strict=True) if names else ((key, source[key]) for key in source.columns)
     else:
         yield "" if np.asarray(source).dtype.names else "data", source
 

@@ -45,6 +45,7 @@ class Log(NamedTuple):
     place: str  # its file, for messages
     clock: Clock | None
     rows: np.ndarray  # their numbers in the file, from the first row of data
+    untimed: bool = False  # whether it has other columns, and none of them was found to be a time
 
 
 def read_log(
@@ -86,8 +87,15 @@ def _lacking(parts: Sequence[tuple[str, Found]], request: Request) -> list[int]:
 
 
 def _found(source: Source, request: Request, alone: bool) -> list[Found]:
-    """From a workbook, the first sheet with all the signals, or else every sheet that adds one."""
     tables = _tables(source, request)
+    try:
+        return _found_in(tables, request, alone)
+    except ValueError as error:
+        raise ValueError("; ".join([str(error), *tables[0].unread])) from None
+
+
+def _found_in(tables: Sequence[Table], request: Request, alone: bool) -> list[Found]:
+    """From a workbook, the first sheet with all the signals, or else every sheet that adds one."""
     offers, everything = [offered(table, request) for table in tables], set(range(len(request.signals)))
     if whole := [table for table, offer in zip(tables, offers, strict=True) if offer == everything]:
         found = read_signals(whole[0], request, partly=not alone)
@@ -128,7 +136,7 @@ def _joined(parts: Sequence[tuple[str, Found]], request: Request, skip: int) -> 
     notes = [f"{place}: {note}" for place, found in parts for note in found.notes]
     for place, found in parts:
         notes += [f"{place}: {listed_rows(np.add(rows, 1))} {why}" for why, rows in found.faults.items() if rows]
-    return log._replace(notes=notes + log.notes)
+    return log._replace(notes=notes + log.notes, untimed=clock is None and lead.spare)
 
 
 def _log(

@@ -1,6 +1,5 @@
-"""MATLAB's files up to version 7. Each variable is measured and loaded apart, so that none can spoil another."""
+"""MATLAB's files up to version 7. Each variable is read apart, so that none can spoil another."""
 
-import io
 import struct
 import zlib
 from collections.abc import Iterator
@@ -9,19 +8,17 @@ from typing import IO, NamedTuple
 
 from .array_table import array_table, is_within, needed
 from .columns import Request
-from .table import LogError, Table, check_size, reading
+from .matlab_stream import COMPRESSED, MatlabReader, element
+from .table import LogError, Table, reading
 
 _HEADER = 128  # bytes
 _BLOCK = 1 << 16
-_COMPRESSED = 15
 _UNREAD = {3: "an object", 4: "text", 5: "a sparse matrix", 16: "a function", 17: "an object, such as a table"}
 _OPAQUE = 17
 
 
 class _Variable(NamedTuple):
     start: int
-    size: int  # in the file
-    compressed: bool
     kind: int
 
 
@@ -39,12 +36,8 @@ def matlab_table(path: Path, request: Request) -> Table:
         for name, kind in unread.items():
             if not chosen or any(is_within(column, name) for column in request.names):
                 raise LogError(f"{name!r} is {kind}; save the signals as plain arrays, or with writetable")
-        check_size(sum(_unpacked_size(file, entry) for entry in chosen.values()))
-        variables = []
-        for name, entry in chosen.items():
-            file.seek(entry.start)
-            alone = io.BytesIO(header + file.read(entry.size))
-            variables.append((name, scipy.io.loadmat(alone, simplify_cells=True)[name]))
+        reader = MatlabReader(path, header)
+        variables = [(name, reader.variable(entry.start)) for name, entry in chosen.items()]
     return array_table(variables)
 
 
@@ -53,30 +46,11 @@ def _variables(file: IO[bytes], order: str) -> Iterator[tuple[str, _Variable]]:
     while tag := file.read(8):
         start, (form, size) = file.tell() - 8, struct.unpack(order + "II", tag)
         head = file.read(min(size, _BLOCK))
-        head = zlib.decompressobj().decompress(head, 1024)[8:] if form == _COMPRESSED else head
+        head = zlib.decompressobj().decompress(head, 1024)[8:] if form == COMPRESSED else head
         if head:
-            flags, rest = _element(head, order)
+            flags, rest = element(head, order)
             kind = struct.unpack(order + "I", flags[:4])[0] & 0xFF
-            name, _ = _element(rest if kind == _OPAQUE else _element(rest, order)[1], order)
+            name, _ = element(rest if kind == _OPAQUE else element(rest, order)[1], order)
             if name:
-                yield name.decode("latin1"), _Variable(start, size + 8, form == _COMPRESSED, kind)
+                yield name.decode("latin1"), _Variable(start, kind)
         file.seek(start + 8 + size)
-
-
-def _element(data: bytes, order: str) -> tuple[bytes, bytes]:
-    """The first element's content, and what follows it. Up to four bytes are packed into the tag."""
-    form, size = struct.unpack(order + "II", data[:8])
-    if form >> 16:
-        return data[4 : 4 + (form >> 16)], data[8:]
-    return data[8 : 8 + size], data[8 + size + -size % 8 :]
-
-
-def _unpacked_size(file: IO[bytes], variable: _Variable) -> int:
-    if not variable.compressed:
-        return variable.size
-    file.seek(variable.start + 8)
-    stream, size = zlib.decompressobj(), 0
-    while not stream.eof and (block := file.read(_BLOCK // 8)):
-        size += len(stream.decompress(block))
-        check_size(size)
-    return size

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "null", "none", "missing", "<na>", "nat"}
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u2013": "-", "D": "e", "d": "e", "’": "'"})
-_SPREADSHEET_ERROR = re.compile(r"#+|#(n/a|nv|[\w/]+[!?])")
+_SPREADSHEET_ERROR = re.compile(r"#+|#(n/a|nv|[\w/]+[!?])|err:\d{3}")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d*)?")
 _WITH_UNIT = re.compile(
@@ -23,6 +23,11 @@ def is_missing(cell: str) -> bool:
     """Empty, or a usual word for no value, spreadsheet errors such as #N/A included."""
     cell = cell.strip().casefold()
     return cell in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
+def is_error(cell: str) -> bool:
+    """What a spreadsheet shows for a formula that failed."""
+    return _SPREADSHEET_ERROR.fullmatch(cell.strip().casefold()) is not None
 
 
 def to_number(cell: str, mark: str | None = None) -> float | None:

@@ -8,13 +8,14 @@ import numpy as np
 
 from .columns import TAG_NAME, VALUE_NAME, Request, expand, find, holds, is_time_name, listing, matches, settle_numbers
 from .numerals import to_number
-from .stamps import Stamps, has_clock, has_date, is_stamp
+from .stamps import Stamps, has_clock, has_date, is_stamp, respelling
 from .table import UNREADABLE, Pick, Readout, Table
 from .text import fold, nearest
 from .timing import direction, evenness, unwrapped
 
 _QUALITY = re.compile(r"quality|status", re.I)
 _SECONDS = re.compile(r"(^|[ _(\[/])(s|secs?|seconds?)[)\]]?$", re.I)
+_TIME_UNIT = re.compile(r"(_|\(|\[)([mµun]?s|m?secs?|seconds?)[)\]]?$", re.I)
 _MOST_GUESSES = 3  # of columns that may be the time; each costs time to read
 _RARE = 0.1  # of a tag's rows
 _TIMED = 0.9  # the share of the rows in which a column that nobody named must have a time
@@ -41,6 +42,7 @@ class Found(NamedTuple):
     tagged: bool
     faults: Mapping[str, Sequence[int]]
     notes: list[str]
+    spare: bool = False  # whether there are other columns, among which a time might have gone unnoticed
 
 
 def offered(table: Table, request: Request) -> set[int]:
@@ -71,7 +73,8 @@ def read_signals(table: Table, request: Request, partly: bool) -> Found:
         place: [Signal(_name(table, k), values[k][order], rows[order], time) for k in group]
         for place, group in columns.items()
     }
-    return Found(signals, clock, False, readout.faults, [*readout.notes, *_reversal(order, clock)])
+    notes = [*readout.notes, *_reversal(order, clock)]
+    return Found(signals, clock, False, readout.faults, notes, len(set(indices)) < len(table.names))
 
 
 def _name(table: Table, k: int) -> str:
@@ -101,6 +104,10 @@ def _read_with_time(
     table: Table, request: Request, picks: list[Pick]
 ) -> tuple[Readout, np.ndarray | None, Clock | None]:
     """The time is the column that the request names, or else the evenest of those that look like one."""
+    spellings = {
+        k: spell for k, cells in enumerate(table.cells) if not _is_numeric(cells) and (spell := respelling(cells))
+    }
+    table = table._replace(cells=[list(map(spellings.get(k, str), cells)) for k, cells in enumerate(table.cells)])
     named, stamped = request.time is not None, [k for k, cells in enumerate(table.cells) if _is_stamped(cells)]
     if request.time is not None:
         group = expand(request.time, table)
@@ -116,7 +123,7 @@ def _read_with_time(
     dates = [k for k in stamped if not has_clock(table.cells[k][0])][:1]
     clocks = [k for k in candidates if k in stamped and not has_date(table.cells[k][0])]
     columns = list(dict.fromkeys(candidates + dates * bool(clocks)))
-    stamps = {k: Stamps() for k in columns if k in stamped}
+    stamps = {k: Stamps(spellings.get(k)) for k in columns if k in stamped}
     extra = [Pick(k, stamps[k].decode if k in stamps else None, not named or k != columns[0]) for k in columns]
     readout = table.read(picks + extra)
     times = dict(zip(columns, readout.values.T[len(picks) :], strict=True))
@@ -125,7 +132,7 @@ def _read_with_time(
         if np.isfinite(times[dates[0]]).mean() > _TIMED:
             times[k] = times[k] + times[dates[0]]
     if not named:
-        candidates = [k for k in candidates if _is_time(times[k], bool(table.names[k]) or k in stamps)]
+        candidates = [k for k in candidates if _is_time(times[k], is_time_name(table.names[k]) or k in stamps)]
     if not candidates:
         return readout, None, None
     k = max(candidates, key=lambda k: round(evenness(times[k]), 1))
@@ -136,11 +143,13 @@ def _time_guesses(table: Table, stamped: list[int], taken: set[int]) -> list[int
     by_name = [k for k, name in enumerate(table.names) if is_time_name(name) and _is_numeric(table.cells[k])]
     first = [0] if not any(table.names[:-1]) and 0 not in stamped and _is_numeric(table.cells[0]) else []
     stamps = sorted(stamped, key=lambda k: not has_clock(table.cells[k][0]))[:1]
-    return [k for k in dict.fromkeys([*by_name[: _MOST_GUESSES - 1], *stamps, *first]) if k not in taken]
+    by_unit = [k for k, name in enumerate(table.names) if _TIME_UNIT.search(name) and _is_numeric(table.cells[k])]
+    guesses = [*by_name[: _MOST_GUESSES - 1], *stamps, *first]
+    return [k for k in dict.fromkeys(guesses or by_unit[:1]) if k not in taken]
 
 
 def _is_time(time: np.ndarray, announced: bool) -> bool:
-    """A column without a name or a stamp has only its even steps to show for it."""
+    """A column without the name of a time or a stamp has only its even steps to show for it."""
     return np.isfinite(time).mean() > _TIMED and direction(time) != 0 and (announced or evenness(time) > _TIMED)
 
 

@@ -1,66 +1,60 @@
 """Excel and OpenDocument workbooks. A sheet is read as its text would be, with titles, units and footers."""
 
-import datetime
-import functools
-import re
-import zipfile
+import itertools
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-from .table import Table, check_size, reading
+from .sheet import Cells, Sheet
+from .table import LogError, Table, check_size, reading
+from .table_layout import SAMPLE_LINES
 from .text_table import text_table
 
-if TYPE_CHECKING:
-    from python_calamine import CalamineSheet
-
-_CELL_BYTES = 32  # that calamine takes for each cell within a sheet's extent, be it empty or not
-_EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+_CELL_BYTES = 16  # that a cell takes at least, as text and as a number, even if it is only a gap in its row
+_SAMPLE_CELLS = 500_000
 
 
-def sheet_tables(path: Path, wanted: Sequence[str]) -> list[Table]:
-    """A table for each sheet that has rows of numbers."""
-    from python_calamine import CalamineWorkbook
-
-    with reading("spreadsheet"), path.open("rb") as file:
-        if zipfile.is_zipfile(path):
-            _check_unpacked(path)
-        workbook = CalamineWorkbook.from_filelike(file)
-        sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
+def sheet_tables(sheets: Sequence[Sheet], wanted: Sequence[str]) -> list[Table]:
+    """A table for each visible sheet that has rows of numbers."""
     tables, faults = [], []
+    unread = [f"sheet {sheet.name!r} is hidden, and is read only once you show it" for sheet in sheets if sheet.hidden]
     for sheet in sheets:
         try:
-            if sheet.height:
-                tables.append(text_table(functools.partial(_lines, sheet), wanted, "\t")._replace(title=sheet.name))
+            if not sheet.hidden and (table := _table(sheet, wanted)):
+                tables.append(table)
         except ValueError as error:
-            faults.append(f"sheet {sheet.name!r}: {error}")
+            (unread if isinstance(error, LogError) else faults).append(f"sheet {sheet.name!r}: {error}")
     if not tables:
-        raise ValueError("; ".join(faults[:3]) or "the file holds no data")
-    return tables
+        raise ValueError("; ".join([*unread[:3], *faults[:3]]) or "the file holds no data")
+    return [table._replace(unread=unread[:3]) for table in tables]
 
 
-def _check_unpacked(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()))
-        cells = 0
-        for name in archive.namelist():
-            with archive.open(name) as member:
-                if extent := _EXTENT.search(member.read(4096)):
-                    cells += int(extent[2]) * functools.reduce(lambda k, letter: 26 * k + letter - 64, extent[1], 0)
-        check_size(_CELL_BYTES * cells)
+def _table(sheet: Sheet, wanted: Sequence[str]) -> Table | None:
+    """The first rows settle the columns, which count from the leftmost that has a value."""
+    rows, sample, size = _rows(sheet), [], 0
+    for row in itertools.islice(rows, SAMPLE_LINES):
+        sample.append(row)
+        if (size := size + len(row[2])) > _SAMPLE_CELLS:
+            break
+    if not sample:
+        return None
+    whole = next(rows, None) is None
+    columns = range(min(min(cells) for *_, cells in sample), max(max(cells) for *_, cells in sample) + 1)
+
+    def lines() -> Iterator[str]:
+        size, following = 0, 0
+        for index, count, cells in sample if whole else _rows(sheet):
+            # The first blank rows keep the line numbers right.
+            yield from itertools.repeat("\n", min(index, SAMPLE_LINES // 2) - following)
+            line, following = _line(cells, columns), index + count
+            check_size(size := size + count * max(len(line), _CELL_BYTES * len(columns)))
+            yield from itertools.repeat(line, count)
+
+    return text_table(lines, wanted, "\t")._replace(title=sheet.name)
 
 
-def _lines(sheet: "CalamineSheet") -> Iterator[str]:
-    for row in sheet.iter_rows():
-        yield "\t".join(map(_text, row)) + "\n"
+def _rows(sheet: Sheet) -> Iterator[tuple[int, int, Cells]]:
+    with reading("spreadsheet"):
+        yield from (row for row in sheet.rows() if row[2])
 
 
-def _text(cell: object) -> str:
-    if isinstance(cell, str):
-        return " ".join(cell.replace('"', "").split())
-    if isinstance(cell, datetime.timedelta):
-        return repr(cell.total_seconds())
-    if isinstance(cell, int | float):
-        # Whole numbers are written as such, so that a header of numbers shows, and 1.234 must not pass for thousands.
-        return str(int(cell)) if float(cell).is_integer() else f"{cell:.16e}"
-    return str(cell)
+def _line(cells: Cells, columns: range) -> str:
+    return "\t".join(map(cells.get, columns, itertools.repeat(""))) + "\n"  # pyright: ignore[reportArgumentType, reportCallIssue]

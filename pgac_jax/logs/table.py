@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_BYTES = 2 * 10**9
+LONGEST_TEXT = 1000  # characters; a cell with more is no name, number or stamp
 BLANK = math.nan  # nothing was written, so an earlier value may still be in force
 UNREADABLE = math.inf  # something was written, but no usable number
+OPAQUE = ["(neither numbers nor short text)"]  # in place of the cells of a column
 
 
 class Pick(NamedTuple):
@@ -36,6 +38,7 @@ class Table(NamedTuple):
     read: Callable[[Sequence[Pick]], Readout]
     groups: Mapping[str, Sequence[int]] = MappingProxyType({})  # further names, each for one or more columns
     title: str = ""  # of a sheet
+    unread: Sequence[str] = ()  # why other sheets were not read, which may explain a column that is not found
 
 
 class LogError(ValueError):

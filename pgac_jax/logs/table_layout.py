@@ -81,7 +81,7 @@ def _find_header(lines: Sequence[str], wanted: Sequence[str]) -> tuple[int, Sequ
     tagged = None
     for index, line in enumerate(lines):
         if any(word in line.casefold() for word in words):
-            cells = [cell.strip(' "\n') for cell in re.split(r"[,;\t|]", line.lstrip("#% "))]
+            cells = [_unquoted(cell) for cell in re.split(r"[,;\t|]", line.lstrip("#% "))]
             cells = cells if len(cells) > 1 else _words(cells[0])
             if _count_values(cells):
                 continue
@@ -90,6 +90,12 @@ def _find_header(lines: Sequence[str], wanted: Sequence[str]) -> tuple[int, Sequ
             if len(cells) > 2 and all(any(map(name.fullmatch, cells)) for name in (TAG_NAME, VALUE_NAME)):
                 tagged = tagged or (index + 1, cells)
     return tagged or (0, wanted)
+
+
+def _unquoted(cell: str) -> str:
+    """A quote at the end alone may be a name's sign for inches."""
+    cell = cell.strip(" \n")
+    return cell[1:].removesuffix('"').replace('""', '"').strip() if cell.startswith('"') else cell
 
 
 def _body(lines: Sequence[str], start: int, separator: str) -> list[str]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .lines import Lines, first_lines
-from .numerals import AmbiguousNumber, is_missing, to_number, written_length
+from .numerals import AmbiguousNumber, is_error, is_missing, to_number, written_length
 from .table import BLANK, UNREADABLE, Pick, Readout, Table
 from .table_layout import Row, TableLayout, count_numbers, detect_layout, is_comment
 
@@ -119,7 +119,8 @@ class _Rows:
             aligned = _is_aligned(row, layout)
             # Text where the first number should be, such as "Mean", or a rule.
             worded = row[0].strip(' "')[:1].isalpha() or not any(map(str.isalnum, line))
-            if worded and not is_missing(row[0]) and not (aligned and self.led_by_words):
+            aside = not row[0].strip() and not count_numbers(row) and any(map(str.isalpha, line))  # a remark
+            if (aside or (worded and not is_missing(row[0]))) and not (aligned and self.led_by_words):
                 self.worded.add(len(self))
             if aligned:
                 self.values.extend([parse(row[k] if k < len(row) else "") for k, parse in self.parsers])
@@ -205,7 +206,7 @@ def _parser(layout: TableLayout, pick: Pick) -> Callable[[str], float]:
         if value is not None:
             return value
         if is_missing(cell):
-            return UNREADABLE if "#" in cell else BLANK
+            return UNREADABLE if is_error(cell) else BLANK
         if textual and not pick.optional:
             name = repr(layout.names[k]) if layout.names[k] else k + 1
             raise ValueError(f"has the text {cell.strip()[:40]!r} in column {name}, which must hold numbers")

@@ -81,7 +81,11 @@ def _plant(rng, m, p):
     C = np.eye(2 * p)[::2]
     B = (np.eye(2 * p) - A) @ C.T @ (np.eye(p, m) + 0.4 * rng.normal(size=(p, m)))
     for _ in range(rng.integers(4)):
-        A, B, C = np.block([[A, B], [np.zeros((m, len(A) + m))]]), np.eye(len(A) + m)[:, -m:], np.pad(C, [(0, 0), (0, m)])
+        A, B, C = (
+            np.block([[A, B], [np.zeros((m, len(A) + m))]]),
+            np.eye(len(A) + m)[:, -m:],
+            np.pad(C, [(0, 0), (0, m)]),
+        )
     return A, B, C
 
 

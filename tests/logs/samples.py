@@ -1,5 +1,7 @@
 """One short log, to be written in many forms."""
 
+import tracemalloc
+
 import numpy as np
 from scipy.signal import lfilter
 
@@ -39,3 +41,14 @@ def assert_whole(log, sample_time=0.5, note=None):
 def assert_broken(log, at, note):
     assert np.flatnonzero(~log.linked).tolist() == at
     assert any(note in text for text in log.notes), log.notes
+
+
+def peak_bytes(call):
+    """After a first call, which imports what it needs."""
+    call()
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -3,6 +3,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
+from pgac_jax.fitting.record import join_logs
 from tests.logs.samples import HEATER, ROWS, TEMP, TIME, assert_broken, assert_whole, lines, read, write
 
 FORMS = [
@@ -107,3 +108,58 @@ def test_a_column_that_only_looks_like_a_time_breaks_nothing(tmp_path):
 def test_a_time_that_cannot_be_read_is_refused(tmp_path):
     with pytest.raises(ValueError, match="no time that can be read, but text such as '05-Xyz"):
         read(write(tmp_path / "a.csv", lines(time=stamps("05-Xyz-24 %H:%M:%S", 1))), time="time")
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d %H.%M.%S",
+        "%d.%m.%Y %H.%M.%S",
+        "%d.%m.%y %H.%M.%S.%f",
+        "%Y-%m-%d_%H-%M-%S",
+        "%H.%M.%S",
+        "%Y-%m-%d %H:%M:%S GMT+1",
+        "%d/%m/%Y %H:%M:%S UTC-3:30",
+        "%Y-%m-%d %H:%M:%S UTC+0530",
+        "%d.%m.%Y %H:%M:%S MESZ",
+        "%Y-%m-%d %H:%M:%S Europe/Berlin",
+        "%Y-%m-%dT%H:%M:%S+01:00[Europe/Paris]",
+        "%a %b %d %Y %H:%M:%S GMT+0100 (Central European Standard Time)",
+    ],
+)
+def test_other_clocks_and_zones(tmp_path, form):
+    assert_whole(read(write(tmp_path / "a.csv", lines(time=stamps(form, 10)))), 10)
+
+
+def test_a_change_of_zone_is_no_gap_and_a_dotted_date_is_no_clock(tmp_path):
+    time = stamps("%F %T GMT+1", 1)[:40] + stamps("%F %T GMT+2", 1, gap=timedelta(hours=1))[40:]
+    assert_whole(read(write(tmp_path / "a.csv", lines(time=time))), 1)
+    assert_whole(read(write(tmp_path / "a.csv", lines(time=stamps("%d.%m.%y", 86_400)))), 86_400)
+
+
+@pytest.mark.parametrize("date", ["2024-03-05 ", "05.03.2024 ", ""])
+@pytest.mark.parametrize(("ticks", "step", "form"), [(1000, 20, "d"), (100, 5, "02d"), (10, 1, "d"), (10**6, 20_000, "d")])
+def test_a_number_after_the_seconds(tmp_path, date, ticks, step, form):
+    time = [f"{date}12:00:{k * step // ticks:02}:{k * step % ticks:{form}}" for k in range(ROWS)]
+    assert_whole(read(write(tmp_path / "a.csv", lines(time=time))), step / ticks)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S", "%d/%m/%Y %H:%M:%S"])
+@pytest.mark.parametrize(
+    "bad", ["0001-01-01T00:00:00", "01/01/0001 00:00:00", "1601-01-01 00:00:00Z", "9999-12-31 23:59:59", "2024-13-45"]
+)
+def test_a_bad_stamp_is_left_out(tmp_path, form, bad):
+    time = stamps(form, 10)
+    time[20], time[30] = bad, "??"
+    assert_broken(read(write(tmp_path / "a.csv", lines(time=time))), [19, 20, 29, 30], "(21, 31) are without a value")
+
+
+@pytest.mark.parametrize("name", ["Tempo_s", "Tijd", "Время, с", "时间", "Dauer [ms]"])
+def test_the_time_in_other_languages(tmp_path, name):
+    assert_whole(read(write(tmp_path / "a.csv", lines("{t};{u};{y}", f"{name};heater;temp"))))
+
+
+def test_a_note_says_that_no_other_column_is_a_time():
+    signals = {"heater": HEATER, "temp": TEMP}
+    assert "no time column was found" in join_logs([read(signals | {"k": TIME, "delay_ms": TEMP})]).notes[0]
+    assert not join_logs([read(signals)]).notes
