@@ -55,7 +55,7 @@ def _lead(fit: Fit) -> str:
         else "Fit on held-out rows: too few rows.",
     ]
     if fit.trusted and (fit.held_out_fit < 0).any():
-        lines[-1] += " Below 0 % it is worse than their mean, as under drift or noise; the log shows no nonlinearity."
+        lines[-1] += " Below 0 %, their mean predicts them better. Drift or noise can do that."
     return "\n".join(map(_wrapped, lines + _scaling_advice(fit)))
 
 

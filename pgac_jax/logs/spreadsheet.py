@@ -1,4 +1,9 @@
-"""Excel and OpenDocument workbooks. A sheet is read as its text would be, with titles, units and footers."""
+"""Excel and OpenDocument workbooks. A sheet is read as its text would be, with titles, units and footers.
+
+Each kind of workbook has a reader that yields its filled cells. Only .xls has a library that will do. Calamine takes an
+error value for a blank, and aborts the process on a distant cell. Openpyxl holds every text and a row's empty cells in
+memory, and refuses strict files and unusual styles.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,6 +15,7 @@ from .text_table import text_table
 
 _CELL_BYTES = 16  # that a cell takes at least, as text and as a number, even if it is only a gap in its row
 _SAMPLE_CELLS = 500_000
+_WIDEST_GAP = 100  # empty columns; more are not counted, or one distant remark would widen every row
 
 
 def sheet_tables(sheets: Sequence[Sheet], wanted: Sequence[str]) -> list[Table]:
@@ -37,14 +43,17 @@ def _table(sheet: Sheet, wanted: Sequence[str]) -> Table | None:
     if not sample:
         return None
     whole = next(rows, None) is None
-    columns = range(min(min(cells) for *_, cells in sample), max(max(cells) for *_, cells in sample) + 1)
+    filled = sorted({k for *_, cells in sample for k in cells})
+    spans = zip(filled, [*filled[1:], filled[-1] + 1], strict=True)
+    columns = [k for start, end in spans for k in range(start, min(end, start + 1 + _WIDEST_GAP))]
+    check_size(_CELL_BYTES * len(columns) * sum(count for _, count, _ in sample))
 
     def lines() -> Iterator[str]:
         size, following = 0, 0
         for index, count, cells in sample if whole else _rows(sheet):
             # The first blank rows keep the line numbers right.
             yield from itertools.repeat("\n", min(index, SAMPLE_LINES // 2) - following)
-            line, following = _line(cells, columns), index + count
+            line, following = "\t".join([cells.get(k, "") for k in columns]) + "\n", index + count
             check_size(size := size + count * max(len(line), _CELL_BYTES * len(columns)))
             yield from itertools.repeat(line, count)
 
@@ -54,7 +63,3 @@ def _table(sheet: Sheet, wanted: Sequence[str]) -> Table | None:
 def _rows(sheet: Sheet) -> Iterator[tuple[int, int, Cells]]:
     with reading("spreadsheet"):
         yield from (row for row in sheet.rows() if row[2])
-
-
-def _line(cells: Cells, columns: range) -> str:
-    return "\t".join(map(cells.get, columns, itertools.repeat(""))) + "\n"  # pyright: ignore[reportArgumentType, reportCallIssue]

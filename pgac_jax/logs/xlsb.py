@@ -11,10 +11,11 @@ from .table import check_size, reading
 from .xlsx import linked_members
 
 # The types of the records, as in Microsoft's specification [MS-XLSB].
-_ROW, _PACKED, _SHARED, _SHARED_TEXT, _FORMAT, _STYLE = 0, 2, 7, 19, 44, 47
+_ROW, _BLANK, _PACKED, _SHARED, _SHARED_TEXT, _FORMAT, _STYLE, _RICH_TEXT = 0, 1, 2, 7, 19, 44, 47, 62
 _BOOK, _SHEET, _CELL_STYLES = 153, 156, 617
 _ERRORS, _BOOLEANS, _REALS, _TEXTS = (3, 11), (4, 10), (5, 9), (6, 8)  # as typed, and as a formula's result
-_CELLS = {_PACKED, _SHARED, *_ERRORS, *_BOOLEANS, *_REALS, *_TEXTS}
+_CELLS = {_BLANK, _PACKED, _SHARED, _RICH_TEXT, *_ERRORS, *_BOOLEANS, *_REALS, *_TEXTS}
+_NEXT_CELLS = {kind + 11: kind for kind in range(1, 8)}  # leave out the column, which is the one after the last
 _BLOCK = 1 << 17  # bytes, which hold the longest text
 _LONGEST_HEAD = 6  # bytes, for a record's type and size
 
@@ -83,13 +84,15 @@ def _styles(path: Path, member: str, from_1904: bool) -> dict[int, Callable[[flo
 def _rows(
     path: Path, member: str, shared: SharedTexts, styles: dict[int, Callable[[float], str]]
 ) -> Iterator[tuple[int, int, Cells]]:
-    row, cells = 0, Cells()
-    for kind, data in _records(path, member, {_ROW, *_CELLS}):
+    row, cells, index = 0, Cells(), -1
+    for kind, data in _records(path, member, {_ROW, *_CELLS, *_NEXT_CELLS}):
+        if kind in _NEXT_CELLS:
+            kind, data = _NEXT_CELLS[kind], struct.pack("<I", index + 1) + data
         index = int.from_bytes(data[:4], "little")
         if kind == _ROW:
             yield row, 1, cells
-            row, cells = index, Cells()
-        elif index < MOST_COLUMNS:
+            row, cells, index = index, Cells(), -1
+        elif kind != _BLANK and index < MOST_COLUMNS:
             value = _value(kind, data, shared)
             if not isinstance(value, str):
                 value = styles.get(int.from_bytes(data[4:7], "little"), number_cell)(value)
@@ -107,4 +110,6 @@ def _value(kind: int, data: bytes, shared: SharedTexts) -> float | str:
         return value / (100 if bits & 1 else 1)
     if kind == _SHARED:
         return shared[int.from_bytes(data[8:12], "little")]
-    return ERROR if kind in _ERRORS else str(data[8]) if kind in _BOOLEANS else text_cell(_text(data, 8)[0])
+    if kind in _BOOLEANS:
+        return str(data[8])
+    return ERROR if kind in _ERRORS else text_cell(_text(data, 9 if kind == _RICH_TEXT else 8)[0])

@@ -1,4 +1,4 @@
-"""Excel's .xlsx files, a row at a time. The libraries are slow, or hold a sheet as a full rectangle."""
+"""Excel's .xlsx files, a row at a time."""
 
 import functools
 import itertools
@@ -115,10 +115,8 @@ def _rows(
     def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal cell, cells, row, column
         if (tag := _local(name)) == "c":
-            cell, column = (
-                attributes,
-                _column(attributes["r"].rstrip("0123456789")) if "r" in attributes else column + 1,
-            )
+            cell = attributes
+            column = _column(cell["r"].rstrip("0123456789")) if "r" in cell else column + 1
         elif tag == "row":
             cells, row, column = {}, int(attributes.get("r", row + 2)) - 1, -1
         else:

@@ -64,7 +64,7 @@ def test_a_name_keeps_its_inch_mark(tmp_path, save):
 def test_distant_cells_take_no_memory(tmp_path):
     book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", run=rows_of(**COLUMNS), other=[["x"]]))
     book["run"]["XFD1048576"].number_format = "0.0"
-    book["run"]["CZ900000"] = book["other"]["XFD1048576"] = "a remark"
+    book["run"]["XFD5"] = book["run"]["XF900000"] = book["other"]["XFD1048576"] = "a remark"
     book.save(tmp_path / "a.xlsx")
     far = (
         '<table:table-row table:number-rows-repeated="999999999"><table:table-cell/></table:table-row><table:table-row>'

@@ -42,19 +42,22 @@ def xlsb(path, hidden=(), **sheets):
         return struct.pack("<I", len(value)) + value.encode("utf-16-le")
 
     def cell(k, value):
-        place = struct.pack("<II", k, 0)
-        if isinstance(value, str):
-            return record(3, place + b"\x2a") if value == "#N/A" else record(6, place + text(value))
-        if round(100 * value) / 100 == value:
-            return record(2, place + struct.pack("<i", round(100 * value) << 2 | 3))
-        return record(5, place + struct.pack("<d", value))
+        if value is None:
+            kind, data = 1, b""
+        elif isinstance(value, str):
+            kind, data = (3, b"\x2a") if value == "#N/A" else (6, text(value))
+        elif round(100 * value) / 100 == value:
+            kind, data = 2, struct.pack("<i", round(100 * value) << 2 | 3)
+        else:
+            kind, data = 5, struct.pack("<d", value)
+        return record(kind + 11, bytes(4) + data) if k == 2 else record(kind, struct.pack("<II", k, 0) + data)
 
     members, links = {"xl/workbook.bin": b""}, ""
     for name, rows in sheets.items():
         members["xl/workbook.bin"] += record(156, struct.pack("<II", name in hidden, 1) + text(name) + text(name))
         links += f'<Relationship Id="{name}" Target="worksheets/{name}.bin"/>'
         members[f"xl/worksheets/{name}.bin"] = b"".join(
-            record(0, struct.pack("<I", r)) + b"".join(cell(k, v) for k, v in enumerate(row) if v is not None)
+            record(0, struct.pack("<I", r)) + b"".join(cell(k, v) for k, v in enumerate(row))
             for r, row in enumerate(rows)
         )
     return zipped(path, members | {"xl/_rels/workbook.bin.rels": f"<Relationships>{links}</Relationships>"})
