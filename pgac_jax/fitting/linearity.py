@@ -22,6 +22,8 @@ _SHARES = (0.5, 0.25, 0.1)  # of the rows in a range; a large one pins its model
 _ROWS_PER_COEFFICIENT = 2  # with fewer, a regime cannot show its own noise
 _MOST_OUTPUTS = 6  # that have ranges of their own; the time grows with their number
 _CHANCE = 1e-4  # for each regime, of which a log has some dozens
+_JOLT = 6.0  # median errors, which are four standard deviations of Gaussian noise
+_MOST_JOLTS = 0.03  # of the rows; more are a regime
 _GROSS = 2.0  # times a regime's own noise variance; real rigs that a linear model serves well stay below it
 _WORSE = 0.5  # of probability, that a slight difference must cost beyond what its few rows alone would
 _FEWER_DRAWS = 5  # times, since there are many rivals
@@ -56,15 +58,13 @@ def find_disagreement(record: Record, model: Model, gain: np.ndarray, lags: int)
     ranked.sort(key=lambda entry: (not entry[1].gross, entry[0], -entry[1].evidence))
     samples, slopes = draws(coefficients) // _FEWER_DRAWS, whole.posterior().slopes
     for stable, (where, gross, _, posterior) in ranked:
-        needed = TRUSTED
-        if not gross:
-            if stable:
-                continue
+        if stable and not gross:
+            continue
+        probability, radius = try_gain(model, gain, posterior, samples)
+        if probability < TRUSTED:
             # Few rows spread the posterior, and would cast doubt on the gain even if they agreed with the rest.
-            needed = try_gain(model, gain, posterior._replace(slopes=slopes), samples)[0] - _WORSE
-        if needed > 0:
-            probability, radius = try_gain(model, gain, posterior, samples)
-            if probability < needed:
+            alike = try_gain(model, gain, posterior._replace(slopes=slopes), samples)[0] if stable or not gross else 1
+            if probability < (TRUSTED * alike if gross else alike - _WORSE):
                 return Disagreement(where, gross, True, probability, radius)
     return Disagreement(ranked[0][1].where, ranked[0][1].gross) if ranked else None
 
@@ -95,28 +95,40 @@ def _input_rivals(record: Record, rows: np.ndarray, whole: Compressed) -> Iterat
 
 
 def _row_rivals(record: Record, rows: np.ndarray, whole: Compressed) -> Iterator[_Rival]:
-    """A fit to each regime's rows alone, if by an F test it explains them better than the fit to all."""
+    """A fit to the rows without jolts, against the fit to all. Then a fit to each regime, against that one."""
+    fitted, rows = whole.model(), rows[~_at_rest(record.u, whole.lags)[rows]]
+    if len(rows) < _ROWS_PER_COEFFICIENT * fitted.shape[1]:
+        return
+    x = regressors(record.y, record.u, rows, whole.lags)
+    if (jolts := _is_jolt(record.y[rows + 1] - x @ fitted.T)).any():
+        where = f"away from {jolts.sum()} jolts in {record.stretch(*rows[jolts][[0, -1]] + 1)}"
+        rows, x = rows[~jolts], x[~jolts]
+        yield from _if_better(where, record.compressed(whole.lags, rows), fitted, whole)
+        fitted = record.compressed(whole.lags, rows).model()
+    for where, chosen in (*_ranges(record, rows, x @ fitted.T, whole.lags), *_stretches(record, rows)):
+        if len(chosen) >= _ROWS_PER_COEFFICIENT * fitted.shape[1]:
+            yield from _if_better(where, record.compressed(whole.lags, chosen), fitted, whole)
+
+
+def _if_better(where: str, part: Compressed, fitted: np.ndarray, whole: Compressed) -> Iterator[_Rival]:
+    """The fit to a part of the rows, if by an F test it explains them better than `fitted` does."""
     from scipy.special import fdtrc  # slow to import
 
-    p, fitted = whole.outputs, whole.model()
-    slopes, coefficients = fitted[:, 1:], fitted.shape[1] - 1
-    rows = rows[~_at_rest(record.u, whole.lags)[rows]]
-    if len(rows) < _ROWS_PER_COEFFICIENT * coefficients:
-        return
-    predicted = regressors(record.y, record.u, rows, whole.lags) @ fitted.T
-    for where, chosen in (*_ranges(record, rows, predicted, whole.lags), *_stretches(record, rows)):
-        if len(chosen) < _ROWS_PER_COEFFICIENT * coefficients:
-            continue
-        part = record.compressed(whole.lags, chosen)
-        posterior = part.posterior()
-        # Each regime has an offset of its own, since that does not bear on stability.
-        errors = ((part.R[1:, -p:] - part.R[1:, 1:-p] @ slopes.T) ** 2).sum(0)
-        explained = (errors / _noise(whole, posterior)).max() - posterior.freedom
-        chance = fdtrc(coefficients, posterior.freedom, max(explained, 0) / coefficients)
-        if chance < _CHANCE and not dependent_inputs(part):
-            ratio = (explained + posterior.freedom) / (coefficients + posterior.freedom)
-            where = f"{where}, the plant behaves differently"
-            yield _Rival(where, bool(ratio > _GROSS), len(chosen) * np.log(ratio), posterior)
+    p, coefficients, posterior = part.outputs, fitted.shape[1] - 1, part.posterior()
+    # Each regime has an offset of its own, since that does not bear on stability.
+    errors = ((part.R[1:, -p:] - part.R[1:, 1:-p] @ fitted[:, 1:].T) ** 2).sum(0)
+    explained = (errors / _noise(whole, posterior)).max() - posterior.freedom
+    chance = fdtrc(coefficients, posterior.freedom, max(explained, 0) / coefficients)
+    if chance < _CHANCE and not dependent_inputs(part):
+        ratio = (explained + posterior.freedom) / (coefficients + posterior.freedom)
+        where = f"{where}, the plant behaves differently"
+        yield _Rival(where, bool(ratio > _GROSS), part.samples * np.log(ratio), posterior)
+
+
+def _is_jolt(errors: np.ndarray) -> np.ndarray:
+    """The few rows with far larger errors than the rest. One knock would pull a small regime's fit far off."""
+    size = abs(errors)
+    return (size > np.maximum(_JOLT * np.median(size, 0), np.quantile(size, 1 - _MOST_JOLTS, 0))).any(1)
 
 
 def _at_rest(u: np.ndarray, lags: int) -> np.ndarray:
