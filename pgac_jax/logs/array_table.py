@@ -1,5 +1,6 @@
 """Named arrays as a table: the variables of a file, or the columns of a data frame."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
@@ -13,6 +14,7 @@ from .table import BLANK, LONGEST_TEXT, OPAQUE, UNREADABLE, LogError, Pick, Read
 _SHOWN = 500  # cells of a column of text
 _SHOWN_ROWS = 5000  # of a file, from which those are drawn
 _WIDEST = 10_000  # columns; a wider matrix is a picture
+_WIDEST_TEXT = 100  # columns that are shown; each is loaded apart
 
 
 def array_table(variables: Iterable[tuple[str, object]]) -> Table:
@@ -63,7 +65,8 @@ def _shown(column: Vector) -> list[str]:
     if kind.kind not in "OSUMm":
         return []
     try:
-        if kind.itemsize > 4 * LONGEST_TEXT and not column.array.in_memory:
+        wide = math.prod(column.array.shape) > _WIDEST_TEXT * column.rows
+        if (wide or kind.itemsize > 4 * LONGEST_TEXT) and not column.array.in_memory:
             return OPAQUE
         return shown_cells(column.load(None if column.array.in_memory else min(column.rows, _SHOWN_ROWS)))
     except LogError:  # which matters only if the column is asked for

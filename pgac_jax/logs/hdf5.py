@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _FORM = "MATLAB 7.3 or HDF5"
 _NODE_BYTES = 1000  # what it takes to hold any dataset or group
+_COMPLEX = ("real", "imag")  # MATLAB's fields
 _UNREAD = ("MATLAB_sparse", "MATLAB_object_decode", "MATLAB_empty")
 
 
@@ -55,9 +56,15 @@ class _Walk:
         check_size(self.size)
         if isinstance(node, h5py.Group):
             return self._struct(node, parents)
+        try:
+            fields = node.dtype.names
+        except (TypeError, ValueError):  # NumPy has no such type
+            return None
         if node.external or node.is_virtual or not node.size:
             return None
         if h5py.check_ref_dtype(node.dtype):
+            if "#refs#" not in self.file:  # only MATLAB's references stand for what they point to
+                return None
             check_size(self.size + _NODE_BYTES * node.size)
             return [self.value(self.file[link], parents) if link else None for link in np.ravel(node[()])]
         if node.attrs.get("MATLAB_class") in (b"char", "char"):
@@ -65,26 +72,31 @@ class _Walk:
             return np.asarray(node[()], "<u2").tobytes().decode("utf-16-le", "replace") if short else None
         if node.size == 1 and node.dtype.kind in "fiub":  # perhaps one sample, in an element of a struct array
             return np.asarray(node[()])
-        return self._stored(node) if node.shape else None
+        if not node.shape:
+            return None
+        if fields and fields != _COMPLEX:
+            return {name: self._stored(node, name).field(name) for name in fields}
+        return self._stored(node)
 
-    def _stored(self, node: "h5py.Dataset") -> Stored:
+    def _stored(self, node: "h5py.Dataset", field: str | None = None) -> Stored:
         import h5py
 
         link, path, way = node.ref, self.path, -1 if "MATLAB_class" in node.attrs else 1
-        is_complex, itemsize, rows = node.dtype.names == ("real", "imag"), node.dtype.itemsize, max(node.shape)
+        dtype, rows = node.dtype if field is None else np.dtype([(field, node.dtype[field])]), max(node.shape)
+        is_complex = dtype.names == _COMPLEX
 
         def load(at: Index) -> np.ndarray:
             with reading(_FORM), h5py.File(path, "r") as file:
                 node: Any = file[link]
                 wanted = max((part.stop or rows for part in at if isinstance(part, slice)), default=1)
                 # A chunk is unpacked as a whole.
-                check_size(itemsize * max(wanted, math.prod(node.chunks or ())))
-                values = np.asarray(node[at[::way]])
+                check_size(max(dtype.itemsize * wanted, node.dtype.itemsize * math.prod(node.chunks or ())))
+                values = np.asarray((node if field is None else node.fields([field]))[at[::way]])
                 if is_complex:
                     return values["real"] + 1j * values["imag"]
                 return _decoded(values, node.attrs, node.fillvalue) if values.dtype.kind in "fiu" else values
 
-        return Stored(node.shape[::way], np.dtype(complex) if is_complex else node.dtype, load)
+        return Stored(node.shape[::way], np.dtype(complex) if is_complex else dtype, load)
 
     def _struct(self, group: "h5py.Group", parents: tuple[object, ...]) -> object:
         """In a struct array, each field lists its value in every element, and has no class of its own."""

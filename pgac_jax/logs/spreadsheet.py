@@ -57,7 +57,7 @@ def _table(sheet: Sheet, wanted: Sequence[str]) -> Table | None:
             check_size(size := size + count * max(len(line), _CELL_BYTES * len(columns)))
             yield from itertools.repeat(line, count)
 
-    return text_table(lines, wanted, "\t")._replace(title=sheet.name)
+    return text_table(lines, wanted, "\t", grid=True)._replace(title=sheet.name)
 
 
 def _rows(sheet: Sheet) -> Iterator[tuple[int, int, Cells]]:

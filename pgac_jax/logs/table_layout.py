@@ -32,6 +32,7 @@ class TableLayout(NamedTuple):
     cells: list[list[str]]  # a sample of each column
     headings: set[str]  # the first cells of the lines above the data
     notes: list[str]
+    grid: bool = False  # whether the cells cannot have slipped out of their columns, as in a sheet
 
 
 def is_comment(line: str) -> bool:

@@ -18,8 +18,8 @@ _LONGEST_FOOTER = 10  # lines
 _REPEATED, _CUT = "left out as a repeated header", "left out, since the file ends in the middle of it"
 
 
-def text_table(lines: Lines, wanted: Sequence[str], separator: str | None = None) -> Table:
-    layout = detect_layout(first_lines(lines), wanted, separator)
+def text_table(lines: Lines, wanted: Sequence[str], separator: str | None = None, grid: bool = False) -> Table:
+    layout = detect_layout(first_lines(lines), wanted, separator)._replace(grid=grid)
 
     def read(picks: Sequence[Pick]) -> Readout:
         return _Rows(layout, picks).read(itertools.islice(lines(), layout.first, None))
@@ -182,7 +182,7 @@ def _is_aligned(row: Row, layout: TableLayout) -> bool:
     if layout.separator == " " and last < width - 1:  # the text at the end may have any number of words
         numbers = count_numbers([row[k] for k in layout.numeric])
         return len(row) == width or (numbers == len(layout.numeric) and not count_numbers(row[last + 1 : last + 2]))
-    if "".join(row[width:]).strip() and count_numbers(row) > 1:
+    if not layout.grid and "".join(row[width:]).strip() and count_numbers(row) > 1:
         raise ValueError(f"has {len(row)} cells where the others have {width}; mend or remove it")
     return True
 

@@ -57,6 +57,8 @@ def test_other_arrays_are_not_loaded(tmp_path, monkeypatch, names):
             file.create_dataset(f"run/{name}", data=values, compression="gzip")
         file.create_dataset("run/x", (10**9, 10**9), "u1", chunks=(10, 10))
         file["run/y"] = file["run"]
+        file.create_dataset("run/z", (10**8,), h5py.ref_dtype, chunks=(10,))
+        h5py.h5d.create(file["run"].id, b"zz", h5py.h5t.UNIX_D32LE, h5py.h5s.create_simple((ROWS,)))
     monkeypatch.setattr(table, "MOST_BYTES", 100_000)
     for path in tmp_path.iterdir():
         assert_whole(read(path, inputs=names[0], outputs=names[1], time="time"))
@@ -87,6 +89,15 @@ def test_records_and_matrices_in_files(tmp_path):
     for path in tmp_path.iterdir():
         assert_whole(read(path, inputs="log.x[1]", outputs="log.x[2]"))
     assert_whole(read(tmp_path / "a.npz", inputs="m[1]", outputs="m[2]"), None)
+
+
+def test_other_fields_of_a_record_are_not_loaded(tmp_path):
+    records = np.zeros(ROWS, [*((name, "f8") for name in COLUMNS), ("picture", "u1", (300, 300))])
+    for name, values in COLUMNS.items():
+        records[name] = values
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["log"] = records
+    assert peak_bytes(lambda: assert_whole(read(tmp_path / "a.h5"))) < records.nbytes / 5
 
 
 @pytest.mark.parametrize(
