@@ -1,7 +1,7 @@
 """The requested signals in one table, each with its times: from columns, or from rows that each name a tag."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,8 +85,12 @@ def _is_numeric(cells: Sequence[str]) -> bool:
     return 2 * sum(to_number(cell) is not None for cell in cells[:50]) >= len(cells[:50])
 
 
+def _mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
+    return 2 * sum(map(test, cells[:50])) > len(cells[:50])
+
+
 def _is_stamped(cells: Sequence[str]) -> bool:
-    return not _is_numeric(cells) and 2 * sum(map(is_stamp, cells[:50])) > len(cells[:50])
+    return not _is_numeric(cells) and _mostly(is_stamp, cells)
 
 
 def _oldest_first(time: np.ndarray | None) -> tuple[slice, np.ndarray | None]:
@@ -120,8 +124,8 @@ def _read_with_time(
     else:
         candidates = _time_guesses(table, stamped, {pick.column for pick in picks})
     # The date may have a column of its own.
-    dates = [k for k in stamped if not has_clock(table.cells[k][0])][:1]
-    clocks = [k for k in candidates if k in stamped and not has_date(table.cells[k][0])]
+    dates = [k for k in stamped if not _mostly(has_clock, table.cells[k])][:1]
+    clocks = [k for k in candidates if k in stamped and not _mostly(has_date, table.cells[k])]
     columns = list(dict.fromkeys(candidates + dates * bool(clocks)))
     stamps = {k: Stamps(spellings.get(k)) for k in columns if k in stamped}
     extra = [Pick(k, stamps[k].decode if k in stamps else None, not named or k != columns[0]) for k in columns]
@@ -142,7 +146,7 @@ def _read_with_time(
 def _time_guesses(table: Table, stamped: list[int], taken: set[int]) -> list[int]:
     by_name = [k for k, name in enumerate(table.names) if is_time_name(name) and _is_numeric(table.cells[k])]
     first = [0] if not any(table.names[:-1]) and 0 not in stamped and _is_numeric(table.cells[0]) else []
-    stamps = sorted(stamped, key=lambda k: not has_clock(table.cells[k][0]))[:1]
+    stamps = sorted(stamped, key=lambda k: not _mostly(has_clock, table.cells[k]))[:1]
     by_unit = [k for k, name in enumerate(table.names) if _TIME_UNIT.search(name) and _is_numeric(table.cells[k])]
     guesses = [*by_name[: _MOST_GUESSES - 1], *stamps, *first]
     return [k for k in dict.fromkeys(guesses or by_unit[:1]) if k not in taken]

@@ -84,12 +84,8 @@ class Stamps:
         """A date that is a century from the others, such as 0001-01-01, is a program's way to say that it has none."""
         seconds = self._dated(decoded) if self._dates else decoded
         known = seconds[np.isfinite(seconds)]
-        with np.errstate(invalid="ignore"):
-            return (
-                np.where(abs(seconds - np.quantile(known, 0.5, method="lower")) > _FAR, UNREADABLE, seconds)
-                if len(known)
-                else seconds
-            )
+        middle = np.quantile(known, 0.5, method="lower") if len(known) else 0
+        return np.where(abs(seconds - middle) > _FAR, UNREADABLE, seconds)
 
     def _dated(self, decoded: np.ndarray) -> np.ndarray:
         """The reading that keeps successive dates closest together is the right one."""

@@ -138,7 +138,9 @@ def test_a_change_of_zone_is_no_gap_and_a_dotted_date_is_no_clock(tmp_path):
 
 
 @pytest.mark.parametrize("date", ["2024-03-05 ", "05.03.2024 ", ""])
-@pytest.mark.parametrize(("ticks", "step", "form"), [(1000, 20, "d"), (100, 5, "02d"), (10, 1, "d"), (10**6, 20_000, "d")])
+@pytest.mark.parametrize(
+    ("ticks", "step", "form"), [(1000, 20, "d"), (100, 5, "02d"), (10, 1, "d"), (10**6, 20_000, "d")]
+)
 def test_a_number_after_the_seconds(tmp_path, date, ticks, step, form):
     time = [f"{date}12:00:{k * step // ticks:02}:{k * step % ticks:{form}}" for k in range(ROWS)]
     assert_whole(read(write(tmp_path / "a.csv", lines(time=time))), step / ticks)
@@ -151,7 +153,16 @@ def test_a_number_after_the_seconds(tmp_path, date, ticks, step, form):
 def test_a_bad_stamp_is_left_out(tmp_path, form, bad):
     time = stamps(form, 10)
     time[20], time[30] = bad, "??"
-    assert_broken(read(write(tmp_path / "a.csv", lines(time=time))), [19, 20, 29, 30], "(21, 31) are without a value")
+    log = read(write(tmp_path / "a.csv", lines(time=time)))
+    assert_broken(log, [19, 20, 29, 30], "(21, 31) are without a value")
+    assert log.sample_time == 10
+
+
+def test_no_single_stamp_decides_what_its_column_holds(tmp_path):
+    for row in range(ROWS):
+        time = stamps("%F %T", 10)
+        time[row] = "Invalid Date"
+        assert read(write(tmp_path / "a.csv", lines(time=time))).sample_time == 10
 
 
 @pytest.mark.parametrize("name", ["Tempo_s", "Tijd", "Время, с", "时间", "Dauer [ms]"])

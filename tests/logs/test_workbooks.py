@@ -109,7 +109,9 @@ def test_times_are_told_by_their_format(tmp_path):
 def test_shared_texts_prefixes_and_cells_without_a_place(tmp_path):
     with zipfile.ZipFile(workbook(tmp_path / "a.xlsx", run=[])) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    texts = "<si><t>time</t></si><si><r><t>hea</t></r><r><t>ter</t></r><rPh><t>x</t></rPh></si><si><t>t_x0065_mp</t></si>"
+    texts = (
+        "<si><t>time</t></si><si><r><t>hea</t></r><r><t>ter</t></r><rPh><t>x</t></rPh></si><si><t>t_x0065_mp</t></si>"
+    )
     rows = ["".join(f'<x:c t="s"><x:v>{k}</x:v></x:c>' for k in range(3))]
     rows += ["".join(f"<x:c><x:f>A1+1</x:f><x:v>{v}</x:v></x:c>" for v in row) for row in rows_of(**COLUMNS)[1:]]
     members["xl/sharedStrings.xml"] = f"<sst>{texts}</sst>"
