@@ -33,7 +33,8 @@ class _Rows:
     def __init__(self, layout: TableLayout, picks: Sequence[Pick]) -> None:
         self.layout, self.picks, self.values = layout, picks, array("d")
         self.parsers = [(pick.column, _parser(layout, pick)) for pick in picks]
-        self.led_by_words = 0 not in layout.numeric and any(cell[0].isalpha() for cell in layout.cells[0])
+        words = sum(cell[0].isalpha() for cell in layout.cells[0])  # a few may belong to a footer
+        self.led_by_words = 0 not in layout.numeric and words > min(_LONGEST_FOOTER, len(layout.cells[0]) / 4)
         self.repeated: list[int] = []
         self.worded: set[int] = set()  # rows of text, which are a footer if they stand last
 

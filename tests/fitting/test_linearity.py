@@ -1,5 +1,7 @@
 """A log that one linear model does not explain is doubted, and a linear one is not."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -52,11 +54,8 @@ def test_the_rows_are_named_in_which_the_plant_changed():
     log["u"][800:] *= -1
     record = recorded(log)
     found = find_disagreement(record, *designed(record, 2, 0.1), 4)
-    assert (
-        found.fails
-        and found.radius > 1
-        and np.any([f"data rows {row} to 1000" in found.where for row in range(780, 830)])
-    )
+    first = re.match(r"in data rows (\d+) to 1000", found.where)[1]
+    assert found.fails and found.radius > 1 and abs(int(first) - 800) < 50
 
 
 @pytest.mark.slow

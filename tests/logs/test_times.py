@@ -158,6 +158,10 @@ def test_a_bad_stamp_is_left_out(tmp_path, form, bad):
     assert log.sample_time == 10
 
 
+def test_totals_under_stamps_are_a_footer(tmp_path):
+    assert_whole(read(write(tmp_path / "a.csv", [*lines(time=stamps("%F %T", 10)), "Total,3000,2500"])), 10)
+
+
 def test_no_single_stamp_decides_what_its_column_holds(tmp_path):
     for row in range(ROWS):
         time = stamps("%F %T", 10)

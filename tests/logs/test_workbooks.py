@@ -68,7 +68,8 @@ def test_distant_cells_take_no_memory(tmp_path):
     book.save(tmp_path / "a.xlsx")
     far = (
         '<table:table-row table:number-rows-repeated="999999999"><table:table-cell/></table:table-row><table:table-row>'
-        '<table:table-cell table:number-columns-repeated="200"/><table:table-cell>note</table:table-cell></table:table-row>'
+        '<table:table-cell table:number-columns-repeated="200"/><table:table-cell>note</table:table-cell>'
+        "</table:table-row>"
     )
     for path in (tmp_path / "a.xlsx", ods(tmp_path / "a.ods", extra=far, run=rows_of(**COLUMNS))):
         assert peak_bytes(lambda path=path: assert_whole(read(path))) < 30e6
