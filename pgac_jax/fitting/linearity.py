@@ -128,7 +128,7 @@ def _if_better(where: str, part: Compressed, fitted: np.ndarray, whole: Compress
 def _is_jolt(errors: np.ndarray) -> np.ndarray:
     """The few rows with far larger errors than the rest. One knock would pull a small regime's fit far off."""
     size = abs(errors)
-    return (size > np.maximum(_JOLT * np.median(size, 0), np.quantile(size, 1 - _MOST_JOLTS, 0))).any(1)
+    return np.asarray((size > np.maximum(_JOLT * np.median(size, 0), np.quantile(size, 1 - _MOST_JOLTS, 0))).any(1))
 
 
 def _at_rest(u: np.ndarray, lags: int) -> np.ndarray:
