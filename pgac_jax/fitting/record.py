@@ -13,6 +13,10 @@ from ..logs.log import Log
 MOST_REGRESSORS = 500
 _KEPT = 50_000  # transitions, from which a controller can be commissioned
 _HELD_OUT = 0.2
+_UNTIMED = (
+    "no time column was found, so the rows are taken as evenly spaced and in order; "
+    "if there is one, name it as the time"
+)
 _SAME_RATE = 0.05  # relative
 
 
@@ -28,6 +32,16 @@ class Record(NamedTuple):
     sample_time: float | None
     time_unit: str | None
     notes: list[str]
+    rows: np.ndarray  # their numbers in their files
+    places: list[str]  # of the logs
+
+    def stretch(self, first: int, last: int) -> str:
+        """These rows and all between, as a user would look them up."""
+        start, end = (self.places[k] for k in np.searchsorted(self.ends, [first, last], "right"))
+        if start != end:
+            return f"the rows from {self.rows[first]} of {start} to {self.rows[last]} of {end}"
+        low, high = sorted(self.rows[[first, last]])
+        return f"data rows {low} to {high}" + f" of {start}" * (len(self.places) > 1)
 
     def compressed(self, lags: int, rows: np.ndarray) -> Compressed:
         return Compressed.empty(self.u.shape[1], self.y.shape[1], lags).with_signals(self.y, self.u, rows)
@@ -51,6 +65,7 @@ class Record(NamedTuple):
 
 def join_logs(logs: Sequence[Log]) -> Record:
     first, notes = logs[0], [note for log in logs for note in log.notes]
+    notes += [f"{log.place}: {_UNTIMED}" for log in logs if log.untimed]
     timed = [(log, log.sample_time, log.clock) for log in logs if log.sample_time and log.clock]
     for log in logs:
         if (log.u.shape[1], log.y.shape[1]) != (first.u.shape[1], first.y.shape[1]):
@@ -76,6 +91,8 @@ def join_logs(logs: Sequence[Log]) -> Record:
         float(np.mean([step for _, step, _ in timed])) if timed else None,
         units[0] if units else None,
         notes,
+        np.concatenate([log.rows for log in logs]),
+        [log.place for log in logs],
     )
 
 

@@ -35,7 +35,7 @@ def fit_text(fit: Fit) -> str:
 
 
 def _lead(fit: Fit) -> str:
-    sampled = f", one every {_duration(fit, 1)}" if fit.sample_time else ""
+    sampled = f", one every {_duration(fit, 1)}" if fit.sample_time else ", with no time column"
     unit = f" (times are in the unit of column {fit.time_unit!r})" if fit.time_unit not in (None, "s") else ""
     order = "the states as given" if fit.lags is None else _count(fit.lags, "lag")
     delays = [
@@ -54,6 +54,8 @@ def _lead(fit: Fit) -> str:
         if fit.horizon
         else "Fit on held-out rows: too few rows.",
     ]
+    if fit.trusted and (fit.held_out_fit < 0).any():
+        lines[-1] += " Below 0 %, their mean predicts them better. Drift or noise can do that."
     return "\n".join(map(_wrapped, lines + _scaling_advice(fit)))
 
 
@@ -140,7 +142,7 @@ def _caveat(fit: Fit) -> str:
     shares = ", ".join(f"{n} {100 * share:.3g} %" for n, share in zip(fit.inputs, fit.input_excitation, strict=True))
     return (
         f"Excitation: {fit.excitation:.3g} in the weakest direction. Independent part of each input: {shares}. "
-        "The verdict assumes a linear plant that stays as it was logged; the standard errors also assume this order."
+        "The verdict covers the logged range of a plant that stays as it was; the standard errors assume this model."
     )
 
 

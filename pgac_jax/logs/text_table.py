@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .lines import Lines, first_lines
-from .numerals import AmbiguousNumber, is_missing, to_number, written_length
+from .numerals import AmbiguousNumber, is_error, is_missing, to_number, written_length
 from .table import BLANK, UNREADABLE, Pick, Readout, Table
 from .table_layout import Row, TableLayout, count_numbers, detect_layout, is_comment
 
@@ -18,8 +18,8 @@ _LONGEST_FOOTER = 10  # lines
 _REPEATED, _CUT = "left out as a repeated header", "left out, since the file ends in the middle of it"
 
 
-def text_table(lines: Lines, wanted: Sequence[str], separator: str | None = None) -> Table:
-    layout = detect_layout(first_lines(lines), wanted, separator)
+def text_table(lines: Lines, wanted: Sequence[str], separator: str | None = None, grid: bool = False) -> Table:
+    layout = detect_layout(first_lines(lines), wanted, separator)._replace(grid=grid)
 
     def read(picks: Sequence[Pick]) -> Readout:
         return _Rows(layout, picks).read(itertools.islice(lines(), layout.first, None))
@@ -33,7 +33,8 @@ class _Rows:
     def __init__(self, layout: TableLayout, picks: Sequence[Pick]) -> None:
         self.layout, self.picks, self.values = layout, picks, array("d")
         self.parsers = [(pick.column, _parser(layout, pick)) for pick in picks]
-        self.led_by_words = 0 not in layout.numeric and any(cell[0].isalpha() for cell in layout.cells[0])
+        words = sum(cell[0].isalpha() for cell in layout.cells[0])  # a few may belong to a footer
+        self.led_by_words = 0 not in layout.numeric and words > min(_LONGEST_FOOTER, len(layout.cells[0]) / 4)
         self.repeated: list[int] = []
         self.worded: set[int] = set()  # rows of text, which are a footer if they stand last
 
@@ -119,7 +120,8 @@ class _Rows:
             aligned = _is_aligned(row, layout)
             # Text where the first number should be, such as "Mean", or a rule.
             worded = row[0].strip(' "')[:1].isalpha() or not any(map(str.isalnum, line))
-            if worded and not is_missing(row[0]) and not (aligned and self.led_by_words):
+            aside = not row[0].strip() and not count_numbers(row) and any(map(str.isalpha, line))  # a remark
+            if (aside or (worded and not is_missing(row[0]))) and not (aligned and self.led_by_words):
                 self.worded.add(len(self))
             if aligned:
                 self.values.extend([parse(row[k] if k < len(row) else "") for k, parse in self.parsers])
@@ -181,7 +183,7 @@ def _is_aligned(row: Row, layout: TableLayout) -> bool:
     if layout.separator == " " and last < width - 1:  # the text at the end may have any number of words
         numbers = count_numbers([row[k] for k in layout.numeric])
         return len(row) == width or (numbers == len(layout.numeric) and not count_numbers(row[last + 1 : last + 2]))
-    if "".join(row[width:]).strip() and count_numbers(row) > 1:
+    if not layout.grid and "".join(row[width:]).strip() and count_numbers(row) > 1:
         raise ValueError(f"has {len(row)} cells where the others have {width}; mend or remove it")
     return True
 
@@ -205,7 +207,7 @@ def _parser(layout: TableLayout, pick: Pick) -> Callable[[str], float]:
         if value is not None:
             return value
         if is_missing(cell):
-            return UNREADABLE if "#" in cell else BLANK
+            return UNREADABLE if is_error(cell) else BLANK
         if textual and not pick.optional:
             name = repr(layout.names[k]) if layout.names[k] else k + 1
             raise ValueError(f"has the text {cell.strip()[:40]!r} in column {name}, which must hold numbers")
