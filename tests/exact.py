@@ -85,6 +85,56 @@ def continuous_riccati(A, B, Q, R):
     return P, K, (2 * P @ Sigma, 2 * P @ Sigma @ K.T, Sigma, K @ Sigma @ K.T)
 
 
+def lyapunov_solver(F, continuous):
+    """The map from W to the X of FᵀX + XF + W = 0, or of X = W + FᵀXF."""
+    n, eye = len(F), exact(np.eye(len(F)))
+    operator = -np.kron(F.T, eye) - np.kron(eye, F.T) if continuous else np.kron(eye, eye) - np.kron(F.T, F.T)
+    inverse = solve(operator, np.kron(eye, eye))
+    return lambda W: (inverse @ W.ravel()).reshape(n, n)
+
+
+def linearised(kind, continuous, *matrices):
+    """The results of `solve_lyapunov`, `solve_riccati`, `solve_kalman` or `lqr_cost`, and a function from the
+    arguments' changes to theirs. None if there is no solution."""
+    if kind == "lyapunov":
+        A, Q = matrices
+        X, solved = (continuous_lyapunov if continuous else lyapunov)(A, Q), lyapunov_solver(A.T, continuous)
+        if X is None:
+            return None
+        left, right = (X, X) if continuous else (A @ X, X @ A.T)
+        return (X,), lambda dA, dQ: (solved(dQ + dA @ right + left @ dA.T),)
+    if kind == "cost":
+        K, *model = matrices
+        found = policy(K, *model)
+        return found and (
+            (found[0].trace() + exact(0),),
+            lambda *changes: (exact(0) + sum((G * d).sum() for G, d in zip(found[1], changes, strict=True)),),
+        )
+    dual = (lambda M: M.T) if kind == "kalman" else (lambda M: M)
+    A, B, Q, R = map(dual, matrices)
+    found = continuous_riccati(A, B, Q, R) if continuous else riccati(A, B, Q, R)
+    if found is None:
+        return None
+    (P, K), filtering = found[:2], kind == "kalman" and not continuous
+    F, H = A + B @ K, R if continuous else R + B.T @ P @ B
+    solved, inverse = lyapunov_solver(F, continuous), solve(H, exact(np.eye(len(R))))
+    gain = -inverse @ B.T @ P if filtering else K
+
+    def result(P, K):
+        return (P, -K.T) if kind == "kalman" else (P, K)
+
+    def change(*changes):
+        dA, dB, dQ, dR = map(dual, changes)
+        dQ, dR, half = (dQ + dQ.T) / 2, (dR + dR.T) / 2, (P if continuous else F.T @ P) @ (dA + dB @ K)
+        dP = solved(dQ + K.T @ dR @ K + half + half.T)
+        coupling = dB.T @ P + B.T @ dP
+        dH = dR if continuous else dR + coupling @ B + B.T @ P @ dB
+        coupling = coupling if continuous or filtering else coupling @ A + B.T @ P @ dA
+        return result(dP, -inverse @ (coupling + dH @ gain))
+
+    return result(P, gain), change
+
+
 def error(value, right):
     size = (right * right).sum().sqrt()
     return float(((exact(value) - right) ** 2).sum().sqrt() / (size or 1)) if np.isfinite(value).all() else np.inf

@@ -7,6 +7,7 @@ enough of them remain. Every product that matters is exact, so fused multiply-ad
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -28,13 +29,22 @@ class Twofold(NamedTuple):
     def T(self) -> "Twofold":
         return self.map(jnp.transpose)
 
+    def part(self, *index: slice | Array) -> "Twofold":
+        return self.map(lambda M: M[index])
+
+    def negated(self) -> "Twofold":
+        return self.map(jnp.negative)
+
+    def symmetric(self) -> "Twofold":
+        return self.plus(self.T).map(lambda M: M / 2)
+
     def plus(self, other: "Twofold | Array") -> "Twofold":
         other = exact(other)
         total = _sum(self.high, other.high)
         return _sum(total.high, total.low + (self.low + other.low))
 
     def minus(self, other: "Twofold | Array") -> "Twofold":
-        return self.plus(exact(other).map(jnp.negative))
+        return self.plus(exact(other).negated())
 
 
 def exact(M: Twofold | Array) -> Twofold:
@@ -51,6 +61,7 @@ def times(a: Twofold | Array, b: Twofold | Array) -> Twofold:
     return _sum(*_add_product(exact(jnp.zeros_like(a.high * b.high)), a, b))
 
 
+@jax.jit  # so that products of one shape share a trace
 def product(A: Twofold | Array, B: Twofold | Array) -> Twofold:
     """The matrix product."""
     A, B = exact(A), exact(B)
@@ -71,6 +82,28 @@ def solve_lower(L: Array, B: Twofold | Array) -> Twofold:
         return _add_outer(rest, exact(below[:, k]), _sum(rest.high[k], rest.low[k]))
 
     return _sum(*loops.fori_loop(len(L), substitute, exact(B))).map(lambda M: M / pivots[:, None])
+
+
+@jax.jit
+def solve(A: Twofold | Array, B: Twofold | Array) -> Twofold:
+    """The X of A X = B, by elimination with row pivoting. A may have surplus rows, if they agree with the others."""
+    rows, columns = exact(A).high.shape
+    index = jnp.arange(rows)
+
+    def eliminate(k: Array, M: Twofold) -> Twofold:
+        pivot = jnp.where(index >= k, abs(M.high[:, k]), -1).argmax()
+        M = M.part(jnp.where(index == k, pivot, jnp.where(index == pivot, k, index)))
+        row = times(M.part(k), _reciprocal(M.part(k, k)))
+        cleared = _sum(*_add_outer(M, M.part(slice(None), k).negated(), row))
+        return jax.tree.map(lambda M, row: M.at[k].set(row), cleared, row)
+
+    return loops.fori_loop(columns, eliminate, join([A, B], 1)).map(lambda M: M[:columns, columns:])
+
+
+def _reciprocal(a: Twofold) -> Twofold:
+    guess = 1 / a.high
+    one = times(a, guess)
+    return _sum(guess, guess * ((1 - one.high) - one.low))
 
 
 def _add_outer(total: Twofold, column: Twofold, row: Twofold) -> Twofold:

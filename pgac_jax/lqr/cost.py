@@ -1,5 +1,6 @@
 """The LQR cost of a gain and its closed-form gradient, plain and regularised."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -16,10 +17,12 @@ from ..linalg.status import is_inaccurate
 from ..linalg.twofold import Twofold
 from ..runtime import loops
 from ..runtime.effort import with_least_effort
+from ..solvers.derivatives import checked_cost_to_go, with_doubt
 from ..solvers.equation import Equation, checked_equation
 from ..solvers.lyapunov import with_derivative_of
+from ..solvers.sensitivity import Form
 from ..solvers.series import doubling
-from .evaluation import evaluate, regularize
+from .evaluation import Evaluation, regularize
 
 _CORRECTIONS = 4  # of Φ⁻¹; each gains at least three digits
 
@@ -88,18 +91,18 @@ def regularized_gradient(
 
 
 def _quantity(name: str, *matrices: Array) -> Array:
-    return with_least_effort(partial(_compute, name), is_doubtful, (matrices,))[0]
+    return least_effort_quantity(partial(_compute, name), matrices)
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def _compute(name: str, matrices: tuple[Array, ...], thorough: bool) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def _compute(name: str, matrices: tuple[Array, ...], traced: bool, thorough: bool) -> tuple[Array, Array]:
     K, A, B, Q, R, *penalty = matrices
     model, low = checked_equation(A, B, Q, R), None
     n, m = model.B.shape
     if penalty:
         Phi = inputs.shaped("Phi", penalty[0], (m + n, m + n), "the covariance of [u; x]")
         model, low = _regularized(model, Phi, inputs.shaped("regularization", penalty[1], (), "one number"))
-    return checked_quantity(name, model, low, inputs.gain_matrix("K", K, n, m), thorough)
+    return checked_quantity(name, model, low, inputs.gain_matrix("K", K, n, m), traced, thorough)
 
 
 def _regularized(model: Equation, Phi: Array, strength: Array) -> tuple[Equation, Equation]:
@@ -120,10 +123,22 @@ def _regularized(model: Equation, Phi: Array, strength: Array) -> tuple[Equation
     return with_derivative_of(Equation(*high), regularized), Equation(*low)
 
 
-def checked_quantity(name: str, model: Equation, low: Equation | None, K: Array, thorough: bool) -> tuple[Array, Array]:
+def checked_quantity(
+    name: str, model: Equation, low: Equation | None, K: Array, traced: bool, thorough: bool
+) -> tuple[Array, Array]:
     """The cost or the gradient, and its status. Only instability gives +∞; any other failure gives NaN."""
-    at = evaluate(model, K, thorough, tolerance=tolerances(K).plain, method=doubling, low=low)
+    found = checked_cost_to_go(model, K, thorough=thorough, low=low, method=doubling)
+    if traced and not thorough:
+        found = with_doubt(Form(continuous=False, gain="given"), model, found)
+    assert found.local is not None and found.Sigma is not None
+    at = Evaluation(model, K, found.P, found.status, found.local, found.Sigma)
     return jnp.where(at.stable, at.gradient, jnp.nan) if name == "gradient" else at.cost, at.status
+
+
+def least_effort_quantity(compute: Callable[..., tuple[Array, Array]], matrices: tuple[Array, ...]) -> Array:
+    """The value of a function that ends in `checked_quantity`, with the thorough solvers only if they are needed."""
+    compute = partial(compute, traced=not inputs.is_concrete(matrices))
+    return with_least_effort(compute, is_doubtful, (matrices,))[0]
 
 
 def is_doubtful(result: tuple[Array, Array]) -> ArrayLike:

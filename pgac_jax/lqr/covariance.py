@@ -14,10 +14,9 @@ from ..linalg import inputs, twofold
 from ..linalg.factor import orthogonalize
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import T, congruence, symmetric
-from ..runtime.effort import with_least_effort
 from ..solvers.equation import checked_equation
 from ..solvers.lyapunov import with_derivative_of
-from .cost import checked_quantity, is_doubtful
+from .cost import checked_quantity, least_effort_quantity
 
 
 def covariance_cost(
@@ -73,11 +72,11 @@ def covariance_projection(Phi: Numbers, states: int) -> Array:
 
 
 def _quantity(name: str, *matrices: Array) -> Array:
-    return with_least_effort(partial(_compute, name), is_doubtful, (matrices,))[0]
+    return least_effort_quantity(partial(_compute, name), matrices)
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def _compute(name: str, matrices: tuple[Array, ...], thorough: bool) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def _compute(name: str, matrices: tuple[Array, ...], traced: bool, thorough: bool) -> tuple[Array, Array]:
     V, Phi, X1, Q, R, weight = matrices
     Phi = inputs.square("Phi", Phi)
     size = Phi.shape[0]
@@ -95,4 +94,4 @@ def _compute(name: str, matrices: tuple[Array, ...], thorough: bool) -> tuple[Ar
     # J is the LQR cost of the gain V on the plant (0, X̄₁) with the input weight H.
     model = checked_equation(jnp.zeros((n, n), X1.dtype), X1, Q, H)._replace(R=with_derivative_of(exact.high, H))
     low = jax.tree.map(jnp.zeros_like, model)._replace(R=exact.low)
-    return checked_quantity(name, model, low, inputs.shaped("V", V, (size, n), "the shape of [K; I]"), thorough)
+    return checked_quantity(name, model, low, inputs.shaped("V", V, (size, n), "the shape of [K; I]"), traced, thorough)

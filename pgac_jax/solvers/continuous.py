@@ -1,10 +1,13 @@
-"""Continuous time, by the Cayley transform s ↦ (γ + s) / (γ − s), which keeps P.
+"""The continuous Lyapunov and Riccati equations.
 
-The discrete solution is corrected on the continuous equation's own residual, in twofold precision, and the last
-correction is the estimate of the error. Corrections and derivatives are taken in the discrete solver's basis.
+The Cayley transform s ↦ (γ + s) / (γ − s) turns such an equation into a discrete one with the same P, which
+plain doubling solves. That solution is corrected on the continuous equation's own residual, in twofold precision,
+and the last correction is the estimate of the error. One shift γ cannot serve poles that lie many decades apart,
+so an equation that is left in doubt goes to `stiff.py`. `continuous_solution` does all this, and adds the derivatives.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,14 +22,17 @@ from ..linalg.kernels import T, congruence, epsilon, identity, mm, norm, outer, 
 from ..linalg.status import Status, first_of
 from ..linalg.twofold import Twofold
 from ..runtime import loops
-from .basis import Basis, GivenBasis
+from ..runtime.batching import recompute_where
+from .balancing import balance
+from .derivatives import Known, is_delicate, with_checked_derivatives
 from .equation import Equation
-from .lyapunov import apply_inverse, with_derivative_of
-from .refinement import ExactModel
+from .exact_model import ExactModel
+from .lyapunov import apply_inverse
+from .sensitivity import Form
 from .solution import Solution, zero_where_failed
+from .stiff import Scaled, hamiltonian, stiff_cost_to_go, stiff_solution
 
 _SHIFTS = (1.0, 1.37, 0.61, 2.3, 0.29)  # multiples of the best γ, in case that is a pole of A
-_BALANCING_SWEEPS = 60
 _CORRECTIONS = 3
 
 
@@ -46,42 +52,32 @@ class _Corrected(NamedTuple):
     K: Twofold
 
 
-def by_cayley(model: Equation, discrete: Callable[..., Solution], low: Equation | None = None) -> Solution:
-    """The solution of AᵀP + PA + Q − (PB + S) R⁻¹ (PB + S)ᵀ = 0, from a solver `discrete(model, low=...)`."""
+def continuous_solution(
+    model: Equation, discrete: Callable[..., Solution], low: Equation | None, thorough: bool
+) -> Solution:
+    """The solution of AᵀP + PA + Q − (PB + S) R⁻¹ (PB + S)ᵀ = 0, given a plain solver `discrete(model, tolerance=)`."""
     valid, eye = model.is_finite, identity(model.R)
     regular = jnp.isfinite(_inverse(lax.stop_gradient(model.R))).all()
     model = zero_where_failed(first_of((~valid, Status.NOT_FINITE)), model)
     model = model._replace(R=jnp.where(valid & regular, model.R, eye))
     exact = ExactModel.of(*lax.stop_gradient((model, low)))
-    unit = balance(exact.rounded.A)
-    shift = _shift(exact.rounded, _inverse(exact.rounded.R), unit)
-    transformed = _cayley(exact, shift, unit)
-    found = discrete(transformed.rounded, low=transformed.low)
+    scaled, loop = _by_cayley(exact, discrete)
+    status = first_of((~valid, Status.NOT_FINITE), (~regular, Status.SINGULAR), (True, scaled.status))
+    scaled, hard = scaled._replace(status=status), status == Status.INACCURATE
+    if thorough:
+        scaled = recompute_where(hard, stiff_solution, (exact,), scaled)
+    P, K = zero_where_failed(scaled.status, scaled.given())
+    found = Solution(P, K, None, scaled.status, scaled.iterations, scaled.error, hard=hard)
+    loop = zero_where_failed(status, loop)
 
-    assert found.local is not None
-    basis, F = found.local.basis, found.local.model.closed_loop(found.local.K)
-    loop = _Loop(F, (F + identity(F)) / jnp.sqrt(2 * shift))
-    if isinstance(basis, Basis):
-        exact = exact.local(basis.L, twofold.exact(found.K))[0]
-    last, changes = _corrected(exact, found.local.P * (2 / shift), loop, basis, shift)
-    given = basis.given_exactly(*last)
-    error, limits = changes[-1] + 2 * epsilon(F), tolerances(F)
-    # Derivatives rest on the loop of the uncorrected solution.
-    accurate = (error <= limits.value / 10) & (changes[0] <= limits.derivative / 10)
-    status = first_of(
-        (~valid, Status.NOT_FINITE),
-        (~regular, Status.SINGULAR),
-        (found.status != Status.OK, found.status),
-        (~accurate, Status.INACCURATE),
-    )
-
-    given, basis, model, local, *solution = zero_where_failed(
-        status, (given, basis, model, exact.rounded, last.P.high, last.K.high, loop)
-    )
-    local = with_derivative_of(local, basis.local_model(model))
-    P, K = _solved(local._replace(R=jnp.where(status == Status.OK, local.R, eye)), *solution)
-    P, K = with_derivative_of(given, (basis.given_weight(P), basis.given_gain(K)))
-    return Solution(symmetric(P) if len(K) else P, K, None, status, found.iterations, error)
+    if thorough:
+        form = Form(continuous=True, gain="optimal" if len(K) else "given")
+        delicate = is_delicate(form, exact.rounded, found)
+        known = Known(found, exact, scaled.units, scaled.P, delicate, loop)
+        P, K = with_checked_derivatives(form, _plain_rule, _careful_rule, model, K, known)
+    else:
+        P, K = _with_derivatives(model, found, loop, None)
+    return found._replace(P=symmetric(P) if len(K) else P, K=K)
 
 
 def continuous_residual(model: Equation, P: Array, K: Array) -> Array:
@@ -89,9 +85,24 @@ def continuous_residual(model: Equation, P: Array, K: Array) -> Array:
     return model.stage_weight(K) + mm(T(F), P) + mm(P, F)
 
 
-def _corrected(
-    exact: ExactModel, P: Array, loop: _Loop, basis: Basis | GivenBasis, shift: Array
-) -> tuple[_Corrected, Array]:
+def _by_cayley(exact: ExactModel, discrete: Callable[..., Solution]) -> tuple[Scaled, _Loop]:
+    unit, limits = balance(exact.rounded.A), tolerances(exact.rounded.A)
+    shift = _shift(exact.rounded, _inverse(exact.rounded.R), unit)
+    transformed = _cayley(exact, shift, unit).rounded
+    # The corrections make up for a rough start.
+    found = discrete(transformed, tolerance=limits.step)
+    F = transformed.closed_loop(found.K)
+    loop = _Loop(F, (F + identity(F)) / jnp.sqrt(2 * shift))
+    last, changes = _corrected(exact, found.P * (2 / shift), loop, shift)
+    error = changes[-1] + 2 * epsilon(F)
+    # Derivatives rest on the loop of the uncorrected solution.
+    accurate = (found.status == Status.OK) & (error <= limits.plain) & (changes[0] <= limits.derivative / 10)
+    certain = (found.status == Status.UNSTABLE) | (found.status == Status.ITERATION_LIMIT)
+    status = first_of((certain, found.status), (~accurate, Status.INACCURATE))
+    return Scaled(jnp.ones_like(unit), last.P, last.K.high, status, found.iterations, error), loop
+
+
+def _corrected(exact: ExactModel, P: Array, loop: _Loop, shift: Array) -> tuple[_Corrected, Array]:
     """Newton's method on a fixed loop, and the relative size of each correction."""
     _, B, Q, R, S = exact.rounded
     R_inverse = _inverse(R)
@@ -104,30 +115,51 @@ def _corrected(
         change = loop.cost_to_go(twofold.product(G.T, ahead).plus(twofold.product(now.P, F)).high)
         step = -mm(R_inverse, ahead.high[len(P) :] + mm(T(B), change))
         now = _Corrected(now.P.plus(change), now.K.plus(step))
-        in_P, in_K = (change, now.P.high, terms[0]), (step, now.K.high, terms[1])
-        given = _relative(*map(basis.given_weight, in_P)), _relative(*map(basis.given_gain, in_K))
-        return now, jnp.maximum(_relative(*in_P), jnp.maximum(*given))
+        return now, jnp.maximum(_relative(change, now.P.high, terms[0]), _relative(step, now.K.high, terms[1]))
 
     start = _Corrected(twofold.exact(P), twofold.exact(-mm(R_inverse, mm(T(B), P) + T(S))))
     return loops.scan(correct, start, jnp.arange(_CORRECTIONS))
 
 
+def _plain_rule(model: Equation, _: Array, known: Known) -> tuple[Array, Array]:
+    return _with_derivatives(model, known.found, known.extra, None)
+
+
+def _careful_rule(model: Equation, _: Array, known: Known) -> tuple[Array, Array]:
+    """For higher derivatives, because a stiff equation's transformed loop is of no use."""
+    return _with_derivatives(model, known.found, known.extra, known)
+
+
+def _with_derivatives(model: Equation, found: Solution, loop: _Loop, known: Known | None) -> tuple[Array, Array]:
+    model = zero_where_failed(found.status, model)
+    model = model._replace(R=jnp.where(found.status == Status.OK, model.R, identity(model.R)))
+    return _solved(model, found.P, found.K, loop, known)
+
+
 @jax.custom_jvp
-def _solved(model: Equation, P: Array, K: Array, loop: _Loop) -> tuple[Array, Array]:
+def _solved(model: Equation, P: Array, K: Array, loop: _Loop, known: Known | None) -> tuple[Array, Array]:
     """P and K, which are known to solve the equation, as functions of it."""
     return P, K
 
 
 @_solved.defjvp
 def _solved_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (P, K), model, loop, change = _solved(*primals), primals[0], primals[3], tangents[0]
+    (P, K), (model, _, _, loop, known), change = _solved(*primals), primals, tangents[0]
     F = model.closed_loop(K)
+
+    def cost_to_go(dual: bool, _: Callable, weight: Array) -> Array:
+        X = (_Loop(*map(T, loop)) if dual else loop).cost_to_go(weight)
+        if known is None:
+            return X
+        arguments = known.exact, known.basis, known.P, weight
+        return recompute_where(known.delicate, partial(stiff_cost_to_go, dual=dual), arguments, X)
+
     # K is optimal, so to first order its own change does not move P.
     dP = lax.custom_linear_solve(
         lambda X: -mm(T(F), X) - mm(X, F),
         jax.jvp(lambda model: continuous_residual(model, P, K), (model,), (change,))[1],
-        solve=lambda _, weight: loop.cost_to_go(weight),
-        transpose_solve=lambda _, weight: _Loop(*map(T, loop)).cost_to_go(weight),
+        solve=partial(cost_to_go, False),
+        transpose_solve=partial(cost_to_go, True),
     )
     slope = mm(change.R, K) + T(change.S) + mm(T(change.B), P) + mm(T(model.B), dP)
     return (P, K), (dP, -mm(_inverse(model.R), slope))
@@ -148,15 +180,13 @@ def _cayley(exact: ExactModel, shift: Array, unit: Array) -> ExactModel:
     middle, _ = loops.scan(correct, twofold.exact(start), jnp.arange(_CORRECTIONS))
     both = twofold.join([middle, eye[n:]], 0)
     weight = twofold.product(both.T, twofold.product(exact.weight, both))
-    weight = weight.plus(weight.T).map(lambda M: M / 2) if size > n else weight
+    weight = weight.symmetric() if size > n else weight
     return ExactModel(middle.plus(middle).minus(eye[:n]), weight)
 
 
 def _shift(model: Equation, R_inverse: Array, unit: Array) -> Array:
     """γ: near the geometric mean of the closed loop's rates, which the Hamiltonian has, and clear of A's poles."""
-    A, B, Q, _, S = model
-    F = A - mm(B, mm(R_inverse, T(S)))
-    H = jnp.block([[F, -congruence(B, R_inverse)], [congruence(S, R_inverse) - Q, -T(F)]]) if B.size else A
+    A, H = model.A, hamiltonian(model, R_inverse)
     units = balance(H)
     H = H * outer(1 / units, units)
     size = power_of_two(abs(H).max())
@@ -169,19 +199,6 @@ def _shift(model: Equation, R_inverse: Array, unit: Array) -> Array:
 
     shifts = mean * jnp.asarray(_SHIFTS, A.dtype)
     return shifts[lax.map(nearness, shifts).argmin()]
-
-
-def balance(A: Array) -> Array:
-    """Units for the states, in powers of two, that give each row of A about the size of its column."""
-    links = abs(A) * (1 - jnp.eye(len(A), dtype=A.dtype))
-
-    def sweep(_: Array, unit: Array) -> Array:
-        scaled = links * outer(1 / unit, unit)
-        rows, columns = scaled.sum(1) + abs(jnp.diagonal(A)), scaled.sum(0) + abs(jnp.diagonal(A))
-        # All states move at once, so each goes half the way.
-        return unit * jnp.where((rows > 0) & (columns > 0), (rows / columns) ** 0.25, 1)
-
-    return power_of_two(loops.fori_loop(_BALANCING_SWEEPS, sweep, jnp.ones_like(A[0])))
 
 
 @jax.custom_jvp

@@ -1,4 +1,11 @@
-"""From continuous to discrete time."""
+"""From continuous to discrete time, by the zero-order hold.
+
+The matrix exponential and its integral are summed as a series over a very short interval, which is then doubled until
+it is the sample time. The exponential's diagonal is carried twice, as it is and less 1. So a mode that has decayed and
+a mode that has hardly moved both keep their digits.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +16,9 @@ from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import mm, outer, power_of_two
 from ..runtime import loops
+from ..runtime.batching import choose
 from ..runtime.sharding import on_any_mesh
-from .continuous import balance
+from .balancing import balance
 
 _MOST_HALVINGS = 64
 _TERMS = 14  # of the exponential's series, which is then exact to rounding at a norm of ¼
@@ -40,9 +48,37 @@ def discretize(A: Numbers, B: Numbers, dt: Numbers) -> tuple[Array, Array]:
     return on_any_mesh(_discretize, a, b, step)
 
 
+class _Interval(NamedTuple):
+    """e^(M s) over a share of the sample time."""
+
+    links: Array  # the exponential without its diagonal
+    kept: Array  # its diagonal, in which a mode that has decayed keeps its digits
+    change: Array  # its diagonal less 1, in which a slow mode keeps them
+    mean: Array  # of the exponential over the interval
+    share: Array
+
+
 @jax.jit
 def _discretize(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
-    A, B = inputs.system(A, B)
+    return _hold(*inputs.system(A, B), dt)
+
+
+@jax.custom_jvp
+def _hold(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
+    return _by_squaring(A, B, dt)
+
+
+@_hold.defjvp
+def _hold_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # The derivative in dt has a closed form. Through the squarings, that of a mode that has decayed would cancel.
+    (A, B, dt), (dA, dB, d_dt) = primals, tangents
+    (Ad, Bd), (dAd, dBd) = jax.jvp(lambda A, B: _by_squaring(A, B, dt), (A, B), (dA, dB))
+    # A and its exponential commute, so each entry can come from the product that cancels less.
+    rate = jnp.where(mm(abs(A), abs(Ad)) < mm(abs(Ad), abs(A)), mm(A, Ad), mm(Ad, A))
+    return (Ad, Bd), (dAd + rate * d_dt, dBd + mm(Ad, B) * d_dt)
+
+
+def _by_squaring(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
     unit, eye = balance(jax.lax.stop_gradient(A)), jnp.eye(len(A), dtype=A.dtype)
     M = A * dt * outer(1 / unit, unit)
     share = 1 / power_of_two(jnp.maximum(8 * abs(jax.lax.stop_gradient(M)).sum(1).max(), 1))
@@ -50,12 +86,23 @@ def _discretize(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
     # The mean of e^(M s) over a short interval, then doubled until the interval is whole
     mean = loops.fori_loop(_TERMS, lambda k, mean: eye + mm(share * M, mean) / (_TERMS + 1 - k).astype(M.dtype), eye)
 
-    def double(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The exponential less I, in which a slow mode keeps its digits beside a fast one
-        change, mean, share = state
-        twice = 2 * change + mm(change, change), mean + mm(change, mean) / 2, 2 * share
-        return jax.tree.map(lambda new, old: jnp.where(share < 1, new, old), twice, state)
+    def double(now: _Interval) -> _Interval:
+        links, kept, change, mean, share = now
+        square = mm(links, links)
+        loops_back = (square * eye).sum(1)
+        links = (kept[:, None] + kept[None]) * links + square * (1 - eye)
+        mean = ((1 + kept[:, None]) * mean + mm(now.links, mean)) / 2
+        kept, change = kept**2 + loops_back, change * (1 + kept) + loops_back
+        decayed = abs(kept) < abs(change)
+        return _Interval(
+            links, jnp.where(decayed, kept, 1 + change), jnp.where(decayed, kept - 1, change), mean, 2 * share
+        )
 
-    change, mean, share = loops.fori_loop(_MOST_HALVINGS, double, (mm(share * M, mean), mean, share))
-    back = outer(unit, 1 / unit) * jnp.where(share < 1, jnp.nan, 1)
-    return eye + change * back, mm(mean * back, B) * dt
+    def until_whole(_: Array, now: _Interval) -> _Interval:
+        return choose(now.share < 1, double(now), now)
+
+    first = mm(share * M, mean)
+    change = (first * eye).sum(1)
+    whole = loops.fori_loop(_MOST_HALVINGS, until_whole, _Interval(first * (1 - eye), 1 + change, change, mean, share))
+    back = outer(unit, 1 / unit) * jnp.where(whole.share < 1, jnp.nan, 1)
+    return (whole.links + eye * whole.kept[None]) * back, mm(whole.mean * back, B) * dt

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from functools import partial
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +13,23 @@ from jax import lax
 from jaxtyping import Array
 
 from ..linalg import inputs, twofold
-from ..linalg.accuracy import tolerances
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import T, congruence, mm, relative_norm, symmetric
 from ..linalg.status import Outcome, Status, is_inaccurate
 from ..runtime.effort import with_least_effort
-from .continuous import by_cayley, continuous_residual
+from .continuous import continuous_residual, continuous_solution
+from .derivatives import checked_cost_to_go, checked_riccati, with_doubt
 from .equation import Equation, checked_equation
 from .lyapunov import cost_to_go, with_derivative_of
 from .results import KalmanSolution, LyapunovSolution, RiccatiSolution, missed_mode
 from .riccati import riccati
+from .sensitivity import Form
 from .series import Method, doubling, fixed_point
 from .solution import Solution
 
 _METHODS = {"doubling": doubling, "fixed_point": fixed_point}
 
+Result = TypeVar("Result", bound=Outcome)
 Stabilising = TypeVar("Stabilising", RiccatiSolution, KalmanSolution)
 
 
@@ -61,7 +64,7 @@ def solve_lyapunov(
         max_iterations = inputs.whole_number("max_iterations", max_iterations, 1)
     matrices = inputs.floats(A=A, Q=Q)
     options = {"method": _limited(method, max_iterations), "continuous": inputs.flag("continuous", continuous)}
-    return with_least_effort(partial(_solve_lyapunov, **options), _is_doubtful, tuple(matrices))
+    return _solved(_solve_lyapunov, *matrices, **options)
 
 
 def solve_riccati(
@@ -93,11 +96,9 @@ def solve_riccati(
     [[-1.5]]
     """
     matrices = inputs.floats(A=A, B=B, Q=Q, R=R, S=S)
-    factor = None if discount is None else inputs.real_array("discount", discount).astype(matrices[0].dtype)
-    if factor is not None and (factor.ndim or (inputs.is_concrete(factor) and not 0 < factor <= 1)):
-        raise ValueError(f"discount must be one number above 0 and at most 1, but got {discount}")
-    solve = partial(_solve_riccati, continuous=inputs.flag("continuous", continuous))
-    found = with_least_effort(solve, _is_doubtful, (*matrices, factor))
+    continuous = inputs.flag("continuous", continuous)
+    factor = None if discount is None else _discount(discount, matrices[0].dtype, continuous)
+    found = _solved(_solve_riccati, *matrices, factor, continuous=continuous)
     return _diagnosed(found, matrices[0], matrices[1], continuous) if discount is None else found
 
 
@@ -121,8 +122,25 @@ def solve_kalman(A: Numbers, C: Numbers, W: Numbers, V: Numbers, *, continuous: 
     a = inputs.square("A", a)
     c = inputs.output_matrix(c, len(a))
     w, v = inputs.weight_matrix("W", w, len(a)), inputs.weight_matrix("V", v, len(c))
-    solve = partial(_solve_kalman, continuous=inputs.flag("continuous", continuous))
-    return _diagnosed(with_least_effort(solve, _is_doubtful, (a, c, w, v)), a.T, c.T, continuous)
+    found = _solved(_solve_kalman, a, c, w, v, continuous=inputs.flag("continuous", continuous))
+    return _diagnosed(found, a.T, c.T, continuous)
+
+
+def _solved(solve: Callable[..., Result], *arguments: Array | None, **options: Any) -> Result:
+    solve = partial(solve, **options, traced=not inputs.is_concrete(arguments))
+    return with_least_effort(solve, _is_doubtful, arguments)
+
+
+def _discount(discount: Numbers, dtype: np.dtype, continuous: bool) -> Any:
+    """The discount, or in continuous time its logarithm, which is taken first: float32 cannot hold e⁻¹⁰⁰."""
+    factor = inputs.real_array("discount", discount)
+    concrete = inputs.is_concrete(factor)
+    factor = np.asarray(factor, float) if concrete else factor
+    if factor.ndim or (concrete and not 0 < factor <= 1):
+        raise ValueError(f"discount must be one number above 0 and at most 1, but got {discount}")
+    if not continuous:
+        return factor.astype(dtype)
+    return np.asarray(np.log(factor), dtype) if concrete else jnp.log(*inputs.floats(discount=factor)).astype(dtype)
 
 
 def _is_doubtful(found: Outcome) -> Array | bool:
@@ -145,64 +163,77 @@ def _limited(method: str, limit: int | None) -> Method:
     return partial(_METHODS[method], limit=limit)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _solve_lyapunov(A: Array, Q: Array, method: Method, continuous: bool, thorough: bool) -> LyapunovSolution:
+@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _solve_lyapunov(
+    A: Array, Q: Array, method: Method, continuous: bool, traced: bool, thorough: bool
+) -> LyapunovSolution:
     A = inputs.square("A", A)
     Q = inputs.weight_matrix("Q", Q, A.shape[0])
-
-    def discrete(model: Equation, low: Equation | None = None) -> Solution:
-        effort = {"tolerance": tolerances(A).plain, "thorough": thorough}
-        return cost_to_go(model, T(model.B), **effort, method=method, covariance=False, low=low)
-
     model = Equation.without_input(T(A), Q)
-    found = by_cayley(model, discrete) if continuous else discrete(model)
+    options = {"K": T(model.B), "method": method, "covariance": False}
+    if continuous:
+        found = continuous_solution(model, partial(cost_to_go, thorough=False, **options), None, thorough)
+    else:
+        found = checked_cost_to_go(model, thorough=thorough, **options)
+    if traced and not thorough:
+        found = with_doubt(Form(continuous, "given"), model, found)
     X = with_derivative_of(jnp.where((T(Q) == Q).all(), symmetric(found.P), found.P), found.P)
     residual = mm(A, X) + mm(X, T(A)) + Q if continuous else congruence(A, X) + Q - X
     return LyapunovSolution(**_report(found, residual, continuous), value=_unless_failed(found, X))
 
 
-@partial(jax.jit, static_argnums=(6, 7))
+@partial(jax.jit, static_argnums=(6, 7, 8))
 def _solve_riccati(
-    A: Array, B: Array, Q: Array, R: Array, S: Array | None, discount: Array | None, continuous: bool, thorough: bool
+    A: Array,
+    B: Array,
+    Q: Array,
+    R: Array,
+    S: Array | None,
+    discount: Array | None,
+    continuous: bool,
+    traced: bool,
+    thorough: bool,
 ) -> RiccatiSolution:
     model, low = checked_equation(A, B, Q, R, S), None
     if discount is not None:
         model, low = _discounted(model, discount, continuous)
-    found, fields = _stabilising(model, low, continuous, thorough)
+    found, fields = _stabilising(Form(continuous, "optimal"), model, low, traced, thorough)
     return RiccatiSolution(**fields, K=_unless_failed(found, found.K))
 
 
-@partial(jax.jit, static_argnums=(4, 5))
-def _solve_kalman(A: Array, C: Array, W: Array, V: Array, continuous: bool, thorough: bool) -> KalmanSolution:
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _solve_kalman(
+    A: Array, C: Array, W: Array, V: Array, continuous: bool, traced: bool, thorough: bool
+) -> KalmanSolution:
     model = checked_equation(T(A), T(C), W, V)
-    found, fields = _stabilising(model, None, continuous, thorough, filtering=True)
+    found, fields = _stabilising(Form(continuous, "optimal" if continuous else "filter"), model, None, traced, thorough)
     return KalmanSolution(**fields, L=_unless_failed(found, -T(found.K)))
 
 
 def _stabilising(
-    model: Equation, low: Equation | None, continuous: bool, thorough: bool, filtering: bool = False
+    form: Form, model: Equation, low: Equation | None, traced: bool, thorough: bool
 ) -> tuple[Solution, dict]:
-    discrete = partial(riccati, tolerance=tolerances(model.A).plain, thorough=thorough)
+    continuous, filtering = form.continuous, form.gain == "filter"
     if continuous:
-        found = by_cayley(model, discrete, low)
+        found = continuous_solution(model, partial(riccati, thorough=False), low, thorough)
         residual = continuous_residual(model, found.P, found.K)
     else:
-        found = discrete(model, low=low, filtering=filtering)
+        found = checked_riccati(model, low, filtering, thorough)
         residual = model.residual(found.P, mm(found.K, model.A) if filtering else found.K)
+    if traced and not thorough:
+        found = with_doubt(form, model, found)
     unknown = jnp.full(2, jnp.nan, found.P.dtype)
     return found, {**_report(found, residual, continuous), "P": _unless_failed(found, found.P), "_missed_mode": unknown}
 
 
 def _discounted(model: Equation, discount: Array, continuous: bool) -> tuple[Equation, Equation]:
-    """The undiscounted equation with the same solution, and what rounding takes from it."""
+    """The undiscounted equation with the same solution, and what rounding takes from it. See `_discount`."""
     A, B, fixed = lax.stop_gradient((model.A, model.B, discount))
     low = jax.tree.map(jnp.zeros_like, model)
     if continuous:
         eye = jnp.eye(len(A), dtype=A.dtype)
-        exact = twofold.exact(A).plus(jnp.log(fixed) / 2 * eye)
-        return model._replace(A=with_derivative_of(exact.high, model.A + jnp.log(discount) / 2 * eye)), low._replace(
-            A=exact.low
-        )
+        A, A_low = twofold.exact(A).plus(fixed / 2 * eye)
+        return model._replace(A=with_derivative_of(A, model.A + discount / 2 * eye)), low._replace(A=A_low)
     (A, A_low), (B, B_low) = (twofold.times(M, jnp.sqrt(fixed)) for M in (A, B))
     A, B = with_derivative_of((A, B), (jnp.sqrt(discount) * model.A, jnp.sqrt(discount) * model.B))
     return model._replace(A=A, B=B), low._replace(A=A_low, B=B_low)

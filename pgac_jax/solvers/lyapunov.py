@@ -20,7 +20,8 @@ from ..linalg.status import Status, first_of
 from ..runtime.batching import recompute_where, tiled
 from ..runtime.fusion import materialized
 from .equation import Equation
-from .refinement import ExactModel, refine
+from .exact_model import ExactModel
+from .refinement import refine
 from .series import Method, doubling, quick_doubling, stability, units
 from .solution import Local, Solution, masked_for_derivatives, with_hard_lanes_solved
 
@@ -49,7 +50,13 @@ def cost_to_go(
     found = found._replace(status=materialized(first_of((doubtful, Status.INACCURATE), (True, found.status))))
     solve = _thorough_solver(method, covariance) if thorough else None
     found, local = with_hard_lanes_solved(found, (found.status == Status.INACCURATE) & wanted, solve, model, K, low)
+    return cost_to_go_derivatives(model, K, found._replace(local=local))
 
+
+def cost_to_go_derivatives(model: Equation, K: Array, found: Solution) -> Solution:
+    """The solution that was found, as a function of the model and the gain. Its derivatives are in working precision."""
+    local = found.local
+    assert local is not None
     basis = local.basis
     local_problem = with_derivative_of((local.model, local.K), (basis.local_model(model), basis.local_gain(K)))
     model, local_K = masked_for_derivatives(found.status, local_problem)

@@ -19,6 +19,7 @@ from ..linalg.twofold import Twofold
 from ..runtime import loops
 from .basis import SLOW, Basis, contracting_basis
 from .equation import Equation
+from .exact_model import ExactModel
 from .series import Method, Series, doubling, units
 from .solution import Local, Solution
 
@@ -26,52 +27,6 @@ _MOST_CORRECTIONS = 40
 # The share of the way to failure that rounding may cover before a problem counts as being there
 _AT_THE_EDGE = 0.05
 _NEGLIGIBLE = 0.01  # a relative change in P for each relative change in A
-
-
-class ExactModel(NamedTuple):
-    """An `Equation` in twofold precision, as two matrices on [x; u]."""
-
-    dynamics: Twofold  # [A B]
-    weight: Twofold  # [Q S; Sᵀ R]
-
-    @classmethod
-    def of(cls, model: Equation, low: Equation | None) -> "ExactModel":
-        """`low` holds what rounding took from a model that was itself computed."""
-        parts = (model, jax.tree.map(jnp.zeros_like, model) if low is None else low)
-        dynamics = (jnp.concatenate([part.A, part.B], 1) for part in parts)
-        weight = (jnp.block([[part.Q, part.S], [part.S.T, part.R]]) for part in parts)
-        return cls(Twofold(*dynamics), Twofold(*weight))
-
-    @property
-    def rounded(self) -> Equation:
-        return _blocks(self.dynamics.high, self.weight.high)
-
-    @property
-    def low(self) -> Equation:
-        return _blocks(self.dynamics.low, self.weight.low)
-
-    def local(self, L: Array, K: Twofold) -> tuple["ExactModel", Twofold]:
-        """The model and a gain in the coordinates Lᵀx."""
-        n, size = self.dynamics.high.shape
-        whole = jnp.eye(size, dtype=L.dtype).at[:n, :n].set(L)
-        rows = twofold.join(
-            [twofold.product(L.T, self.dynamics), K.map(lambda K: jnp.pad(K, ((0, 0), (0, size - n))))], 0
-        )
-        rows = twofold.solve_lower(whole, twofold.join([rows, self.weight], 0).T).T
-        weight = twofold.solve_lower(whole, rows.map(lambda M: M[size:]))
-        return ExactModel(rows.map(lambda M: M[:n]), weight), rows.map(lambda M: M[n:size, :n])
-
-    def under(self, K: Twofold) -> tuple[Twofold, Twofold, Twofold]:
-        """G = [I; K], the closed loop, and the weight times G."""
-        n = len(self.dynamics.high)
-        G = twofold.join([jnp.eye(n, dtype=K.high.dtype), K], 0)
-        both = twofold.product(twofold.join(list(self), 0), G)
-        return G, both.map(lambda M: M[:n]), both.map(lambda M: M[n:])
-
-
-def _blocks(M: Array, W: Array) -> Equation:
-    n = len(M)
-    return Equation(M[:, :n], M[:, n:], W[:n, :n], W[n:, n:], W[:n, n:])
 
 
 class _Iterate(NamedTuple):
@@ -85,14 +40,20 @@ class _Iterate(NamedTuple):
     corrections: Array
 
 
-def refine(given: ExactModel, gain: Twofold, L: Array, method: Method, optimise: bool) -> Solution:
-    """The cost-to-go of a gain. With `optimise`, each correction improves the gain too, which is Newton's method."""
+def refine(
+    given: ExactModel, gain: Twofold, L: Array, method: Method, optimise: bool, filtering: bool = False
+) -> Solution:
+    """The cost-to-go of a gain. With `optimise`, each correction improves the gain too, which is Newton's method.
+
+    With `filtering`, the gain that is returned lacks its last factor A, as a Kalman gain does.
+    """
     L, status = contracting_basis(given.under(gain)[1], L)
     basis, (exact, gain) = Basis.of(L), given.local(L, gain)
     model, eps = exact.rounded, epsilon(L)
     found = _correct(exact, gain, basis, status, method, optimise)
     P, K = found.P.high, found.K.high
-    P_given, K_given = basis.given_exactly(found.P, found.K)
+    gain, in_gain = _filter_gain(exact, found, basis) if filtering else (found.K, 0)
+    P_given, K_given = basis.given_exactly(found.P, gain)
 
     F, eye = model.closed_loop(K), jnp.eye(len(L), dtype=L.dtype)
     gramians, Sigma = doubling(T(F), eye, eye), doubling(F, basis.local_covariance(eye)).X
@@ -102,7 +63,7 @@ def refine(given: ExactModel, gain: Twofold, L: Array, method: Method, optimise:
         + gramians.error(scale, model._replace(Q=0 * eye, R=0 * model.R, S=0 * model.S).term_sizes(K, scale))
         + _gradient_rounding(given.rounded.A, Local(basis, model, K, P), Sigma, basis)
     )
-    error = found.change + 10 * eps * (1 + eps * basis.cancellation(given.rounded.A) * gramians.horizon)
+    error = found.change + in_gain + 10 * eps * (1 + eps * basis.cancellation(given.rounded.A) * gramians.horizon)
 
     slow = gramians.iterations > SLOW
     on_circle = slow & ~((gramians.status == Status.OK) & (fragility < _AT_THE_EDGE))
@@ -159,6 +120,20 @@ def _correct(exact: ExactModel, K: Twofold, basis: Basis, status: Array, method:
     zero, none = jnp.zeros_like(basis.L), jnp.int32(0)
     start = _Iterate(twofold.exact(zero), K, zero, jnp.asarray(jnp.inf, zero.dtype), none != 0, status, none, none)
     return loops.while_loop(unfinished, correct, start)
+
+
+def _filter_gain(exact: ExactModel, found: _Iterate, basis: Basis) -> tuple[Twofold, Array]:
+    """−(R + BᵀPB)⁻¹ BᵀP, and the share of it that P's last correction made."""
+    model, inputs = exact.rounded, slice(len(basis.L), None)
+    B = exact.dynamics.part(slice(None), inputs)
+    BP = twofold.product(B.T, found.P)
+    gain = twofold.solve(exact.weight.part(inputs, inputs).plus(twofold.product(BP, B)), BP).negated()
+    change = mm(T(model.B), found.correction)
+    change = jnp.linalg.solve(model.curvature(found.P.high), change + mm(change, mm(model.B, gain.high)))
+    noise = epsilon(change) * norm(basis.given_weight(found.P.high)) ** 0.5 / norm(model.curvature(found.P.high)) ** 0.5
+    return gain, norm(basis.given_gain(change)) / (
+        norm(basis.given_gain(gain.high)) + noise + jnp.finfo(noise.dtype).tiny
+    )
 
 
 def _fragility(A: Array, F: Array, gramians: Series, basis: Basis) -> Array:

@@ -1,5 +1,7 @@
 """What the public solvers return, and the words for their failures."""
 
+from typing import cast
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
@@ -87,11 +89,17 @@ def missed_mode(A: np.ndarray, B: np.ndarray, continuous: bool) -> complex | Non
     A, (unit, _) = scipy.linalg.matrix_balance(A.astype(float), permute=False, separate=True)
     B, size = B / unit[:, None], np.linalg.norm(A, 2) or 1
     B = size * B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
-    modes = np.linalg.eigvals(A)
-    outside = modes.real / size if continuous else abs(modes) - 1
-    for mode in modes[np.argsort(-outside)][: np.count_nonzero(outside > -(eps**0.5))]:
-        if np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)[-1] < max(eps, _ROUNDING) * size:
-            return complex(*(part if abs(part) > eps**0.5 * size else 0 for part in (mode.real, mode.imag)))
+    modes, left, right = cast(tuple, scipy.linalg.eig(A, left=True))
+    # Each mode and each row is judged by its own rounding, or a slow mode beside a fast one would pass for an integrator.
+    moved = eps * (abs(left) * (abs(A) @ abs(right))).sum(0) + np.finfo(float).eps * size
+    overlap = abs((left.conj() * right).sum(0)) + np.finfo(float).eps
+    slack = np.minimum(len(A) * moved / overlap, eps**0.5 * size) if continuous else np.full(len(A), eps**0.5)
+    rows = np.maximum(abs(A).sum(1, keepdims=True), size * min(1, _ROUNDING / eps)) if continuous else size
+    outside = modes.real if continuous else abs(modes) - 1
+    for k in np.argsort(-outside):
+        pencil = np.hstack([A - modes[k] * np.eye(len(A)), B]) / np.minimum(rows, size)
+        if outside[k] > -slack[k] and np.linalg.svd(pencil, compute_uv=False)[-1] < max(eps, _ROUNDING):
+            return complex(*(part if abs(part) > slack[k] else 0 for part in (modes[k].real, modes[k].imag)))
     return None
 
 

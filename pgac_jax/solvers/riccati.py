@@ -1,12 +1,14 @@
 """The stabilising solution of the discrete Riccati equation, with its implicit derivative."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from ..linalg.factor import solve
-from ..linalg.kernels import T, identity, mm
+from ..linalg.kernels import T, diagonal, epsilon, identity, mm, mv, outer, relative_norm, total
 from ..linalg.status import Status, first_of
 from ..runtime.batching import tiled
 from ..runtime.fusion import materialized
@@ -35,26 +37,42 @@ def riccati(
     lanes = jnp.broadcast_shapes(*(M.shape[2:] for M in equation))
     equation = jax.tree.map(lambda M: jnp.broadcast_to(M, M.shape[:2] + lanes), equation)
     found = _plain_solution(lax.stop_gradient(equation))
-    valid = equation.is_finite
+    given_K, valid = found.K, equation.is_finite
+    if filtering:
+        found = _as_filter(lax.stop_gradient(equation), found)
     doubtful = valid & ~((found.status == Status.OK) & (found.error <= tolerance))
     found = found._replace(status=materialized(first_of((~valid, Status.NOT_FINITE), (doubtful, Status.INACCURATE))))
-    found, local = with_hard_lanes_solved(
-        found, (found.status == Status.INACCURATE) & wanted, thorough_solution if thorough else None, equation, low
-    )
+    again = partial(thorough_solution, filtering=filtering) if thorough else None
+    found, local = with_hard_lanes_solved(found, (found.status == Status.INACCURATE) & wanted, again, equation, low)
+    if filtering:
+        local = local._replace(K=jnp.where(found.hard, local.K, given_K))
+    return riccati_derivatives(equation, found._replace(local=local), filtering)
 
+
+def riccati_derivatives(equation: Equation, found: Solution, filtering: bool = False) -> Solution:
+    """The solution that was found, as a function of the equation. Its derivatives are in working precision."""
+    local = found.local
+    assert local is not None
     basis = local.basis
     model, local_K = masked_for_derivatives(
         found.status, (with_derivative_of(local.model, basis.local_model(equation)), local.K)
     )
     model = model._replace(R=jnp.where(found.status == Status.OK, model.R, identity(model.R)))
     local_P, local_K = _solved(model, local.P, local_K)
+    if filtering:
+        local_K = -mm(_inverse_curvature(model, local_P), mm(T(model.B), local_P))
     P, K = with_derivative_of((found.P, found.K), (basis.given_weight(local_P), basis.given_gain(local_K)))
-    K = basis.given_gain(_filter_gain(model, local_P)) if filtering else K
-    return found._replace(P=P, K=K, local=local)
+    return found._replace(P=P, K=K)
 
 
-def _filter_gain(model: Equation, P: Array) -> Array:
-    return -mm(_inverse_curvature(model, P), mm(T(model.B), P))
+def _as_filter(model: Equation, found: Solution) -> Solution:
+    """With the filter's gain, and an error that covers it. That of K need not, for A can hide any part of it."""
+    inverse, root = _inverse_curvature(model, found.P), jnp.sqrt(abs(diagonal(found.P)))
+    weighted = mm(inverse, T(model.B))
+    gain, reach = -mm(weighted, found.P), mv(T(abs(model.B)), root)
+    singularity = total(abs(diagonal(inverse)) * (abs(diagonal(model.R)) + reach**2))
+    cancellation = relative_norm(outer(mv(abs(weighted), root), root), gain)
+    return found._replace(K=gain, error=found.error + epsilon(gain) * (singularity + cancellation))
 
 
 def _inverse_curvature(model: Equation, P: Array) -> Array:

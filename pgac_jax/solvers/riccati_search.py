@@ -4,6 +4,7 @@ Value iteration is accurate while the cost-to-go stays near the terminal cost. S
 becomes the new terminal cost, in a basis where it is the identity. This takes one problem, without lanes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from ..linalg.twofold import Twofold
 from ..runtime import loops
 from .basis import SLOW, Basis, extended
 from .equation import Equation
-from .refinement import ExactModel, refine
+from .exact_model import ExactModel
+from .refinement import refine
 from .riccati_iteration import double, state_units
 from .series import doubling
 from .solution import Local, Solution
@@ -45,15 +47,16 @@ class _Attempts(NamedTuple):
     made: Array
 
 
-@jax.jit
-def thorough_solution(equation: Equation, low: Equation | None) -> Solution:
+@partial(jax.jit, static_argnames="filtering")
+def thorough_solution(equation: Equation, low: Equation | None, filtering: bool = False) -> Solution:
     given, sizes = ExactModel.of(equation, low), 1 / state_units(equation)
 
     def solve(count: Array) -> Solution:
         scale, least = (epsilon(sizes) ** (jnp.asarray(_STARTS, sizes.dtype) / 2))[count]
         units = jnp.diag(jnp.maximum(sizes, least * sizes.max()))
         search = _stabilising_gain(given, extended(units, scale * jnp.eye(len(sizes), dtype=sizes.dtype)))
-        found = refine(given, twofold.product(search.K, search.L.T), search.L, doubling, optimise=True)
+        gain = twofold.product(search.K, search.L.T)
+        found = refine(given, gain, search.L, doubling, optimise=True, filtering=filtering)
         # Without a solution, the cost-to-go grows for ever, wanders, or creeps toward one that is only marginal.
         failed, unstable = found.status != Status.OK, found.status == Status.UNSTABLE
         creeping = (search.doublings > SLOW) & (search.changes <= 3) & jnp.isfinite(search.K).all()

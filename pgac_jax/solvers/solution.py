@@ -34,6 +34,7 @@ class Solution(NamedTuple):
     iterations: Array
     error: Array
     local: Local | None = None
+    hard: Array | None = None  # whether the plain solver had left it in doubt
 
 
 def with_hard_lanes_solved(
@@ -49,7 +50,7 @@ def with_hard_lanes_solved(
         found = recompute_where(doubtful, solve, (model, *others), plain._replace(local=given))
         local = choose(found.status == Status.OK, cast(Local, found.local), given)
     P, K, Sigma, local_P = zero_where_failed(found.status, (found.P, found.K, found.Sigma, local.P))
-    return found._replace(P=P, K=K, Sigma=Sigma, local=None), local._replace(P=local_P)
+    return found._replace(P=P, K=K, Sigma=Sigma, local=None, hard=doubtful), local._replace(P=local_P)
 
 
 def zero_where_failed(status: Array, tree: PyTree) -> PyTree:

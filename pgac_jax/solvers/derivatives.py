@@ -1,0 +1,147 @@
+"""Derivatives of the public solvers that are right, or else NaN.
+
+An accurate solution says nothing of its derivative, whose equation has another right-hand side and can cancel where
+the solution's does not. Each solver has a plain rule for it, in working precision. `is_delicate` tells where that rule
+cannot be trusted. There, `with_checked_derivatives` replaces its result by that of `sensitivity.py`, forward and in
+reverse. Higher derivatives come from the solver's own rule, and are not checked.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from ..linalg import twofold
+from ..linalg.accuracy import tolerances
+from ..linalg.kernels import T, epsilon, mm, outer
+from ..linalg.status import Status, first_of
+from ..linalg.twofold import Twofold
+from ..runtime.batching import recompute_where
+from .basis import Basis
+from .equation import Equation
+from .exact_model import ExactModel
+from .lyapunov import cost_to_go, cost_to_go_derivatives
+from .riccati import riccati, riccati_derivatives
+from .sensitivity import Form, backward, forward
+from .series import units
+from .solution import Solution
+
+
+class Known(NamedTuple):
+    """What a solver has found. None of it carries a derivative."""
+
+    found: Solution
+    exact: ExactModel
+    basis: Array  # L of the coordinates Lᵀx in which to work, or its diagonal
+    P: Twofold  # in those coordinates
+    delicate: Array
+    extra: Any = None  # for the solver's own rule
+
+
+# P and K as functions of the model and, if it is given, the gain
+Rule = Callable[[Equation, Array, Known], tuple[Array, Array]]
+
+
+def is_delicate(form: Form, model: Equation, found: Solution) -> Array:
+    """Whether a derivative in working precision might break the promise, in some direction."""
+    model, found = lax.stop_gradient((model, found))
+    root = jnp.sqrt(units(found.P))
+    A, K = model.A * outer(root, 1 / root), found.K / root[None]
+    # Where one term of the equation is negligible, some derivative consists of it alone, and the others cancel.
+    imbalance = 1
+    if len(K):
+        terms = jnp.stack([model.Q / outer(root, root), mm(T(K), mm(model.R, K)), A])
+        sizes = abs(terms).sum((1, 2))
+        imbalance = sizes.max() / sizes.min()
+    # The steps that the slowest mode lasts; in continuous time, about the root of the poles' span
+    horizon = jnp.maximum(jnp.exp2(found.iterations.astype(A.dtype) - 5), 1)
+    loss = imbalance * horizon ** (5 if form.continuous else 2 if form.gain != "given" else 0)
+    safe = epsilon(A) * loss <= tolerances(A).derivative / 10
+    return (found.status == Status.OK) & (found.hard | ~safe)
+
+
+def with_doubt(form: Form, model: Equation, found: Solution) -> Solution:
+    """A plain solver's result, but INACCURATE if its derivatives need the thorough one."""
+    return found._replace(status=first_of((is_delicate(form, model, found), Status.INACCURATE), (True, found.status)))
+
+
+def checked_cost_to_go(
+    model: Equation, K: Array, *, thorough: bool, low: Equation | None = None, **options: Any
+) -> Solution:
+    """`cost_to_go`. If `thorough`, P has checked derivatives."""
+    found = cost_to_go(model, K, tolerance=tolerances(model.A).plain, thorough=thorough, low=low, **options)
+    if not thorough:
+        return found
+    form = Form(continuous=False, gain="given")
+    known = _known(form, model, low, found._replace(Sigma=None))
+    return found._replace(P=with_checked_derivatives(form, _cost_rule, _cost_rule, model, K, known)[0])
+
+
+def checked_riccati(model: Equation, low: Equation | None, filtering: bool, thorough: bool) -> Solution:
+    """`riccati`. If `thorough`, P and K have checked derivatives."""
+    solve = partial(riccati, tolerance=tolerances(model.A).plain, thorough=thorough, low=low, filtering=filtering)
+    if not thorough:
+        return solve(model)
+    form, rule = Form(False, "filter" if filtering else "optimal"), partial(_riccati_rule, filtering=filtering)
+    found = solve(lax.stop_gradient(model))
+    P, K = with_checked_derivatives(form, rule, rule, model, found.K, _known(form, model, low, found))
+    return found._replace(P=P, K=K)
+
+
+def _cost_rule(model: Equation, K: Array, known: Known) -> tuple[Array, Array]:
+    return cost_to_go_derivatives(model, K, known.found).P, K
+
+
+def _riccati_rule(model: Equation, _: Array, known: Known, filtering: bool) -> tuple[Array, Array]:
+    return riccati_derivatives(model, known.found, filtering)[:2]
+
+
+def _known(form: Form, model: Equation, low: Equation | None, found: Solution) -> Known:
+    model, low, found = lax.stop_gradient((model, low, found))
+    assert found.local is not None and isinstance(found.local.basis, Basis)
+    exact, P = ExactModel.of(model, low), twofold.exact(found.local.P)
+    return Known(found, exact, found.local.basis.L, P, is_delicate(form, model, found))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def with_checked_derivatives(
+    form: Form, plain: Rule, higher: Rule, model: Equation, K: Array, known: Known
+) -> tuple[Array, Array]:
+    """The known P and K as functions of the model and, if the form says that it is given, of the gain."""
+    return known.found.P, known.found.K
+
+
+@with_checked_derivatives.defjvp
+def _checked_jvp(form: Form, plain: Rule, higher: Rule, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    model, K, known = primals
+    values = with_checked_derivatives(form, plain, higher, *primals)
+    fixed = lax.stop_gradient((model, K))
+    problem = known.exact, known.basis, known.P, fixed[1], (known.found.P, known.found.K)
+    quick = jax.linearize(lambda model, K: plain(model, K, known), *fixed)[1]
+    differentiable = jax.linearize(lambda model, K: higher(model, K, known), model, K)[1]
+
+    # JAX lets only a linear solve have a transpose and a derivative of one's own choice. So the map y = J x is posed
+    # as the system (x, y − J x) = (the tangents, 0), on one vector, since each array there must hold a tangent.
+    sides, unpacked = ravel_pytree((tuple(tangents[:2]), jax.tree.map(jnp.zeros_like, values)))
+
+    def system(vector: Array) -> Array:
+        x, y = unpacked(vector)
+        return ravel_pytree((x, jax.tree.map(jnp.subtract, y, differentiable(*x))))[0]
+
+    def solve(_: Callable, vector: Array) -> Array:
+        x, y = unpacked(vector)
+        image = recompute_where(known.delicate, partial(forward, form), (*problem, x), quick(*x))
+        return ravel_pytree((x, jax.tree.map(jnp.add, y, image)))[0]
+
+    def transpose_solve(_: Callable, vector: Array) -> Array:
+        x, y = unpacked(vector)
+        image = jax.linear_transpose(quick, *x)(y)
+        image = recompute_where(known.delicate, partial(backward, form), (*problem, y), image)
+        return ravel_pytree((jax.tree.map(jnp.add, x, image), y))[0]
+
+    return values, unpacked(lax.custom_linear_solve(system, sides, solve, transpose_solve))[1]

@@ -1,0 +1,176 @@
+"""The thorough way to a continuous equation's solution, for poles that lie many decades apart.
+
+The states get units that balance the Hamiltonian matrix. From P = 0 on, `sign.py` then solves the equation for
+what P still lacks. All of it is in twofold precision. Each residual is disturbed by as much as rounding can have
+done, up and down in turn, so the last correction measures the true error. This takes one problem, without lanes.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..linalg import twofold
+from ..linalg.accuracy import tolerances
+from ..linalg.factor import solve
+from ..linalg.kernels import T, congruence, epsilon, finite, identity, mm, norm, outer, power_of_two
+from ..linalg.status import Status, first_of
+from ..linalg.twofold import Twofold
+from ..runtime import loops
+from ..runtime.batching import choose
+from .balancing import balance
+from .equation import Equation
+from .exact_model import ExactModel
+from .sign import by_sign
+
+_MOST_CORRECTIONS = 8
+# How uncertain P may be, relative to its distance from a solution that does not stabilise
+_APART = 0.05
+
+
+class Scaled(NamedTuple):
+    """A solution in the coordinates units · x."""
+
+    units: Array
+    P: Twofold
+    K: Array
+    status: Array
+    iterations: Array
+    error: Array
+
+    def given(self) -> tuple[Array, Array]:
+        return self.P.high * self.units[:, None] * self.units[None], self.K * self.units[None]
+
+
+class _Iterate(NamedTuple):
+    solution: Scaled
+    change: Array  # the relative size of the last correction
+    doubt: Array
+    corrections: Array
+
+
+class _Attempts(NamedTuple):
+    best: Scaled
+    last_status: Array
+    made: Array
+
+
+@jax.jit
+def stiff_solution(given: ExactModel) -> Scaled:
+    model = given.rounded
+    n, m = model.B.shape
+    H = hamiltonian(model, solve(model.R, identity(model.R)) if m else model.R)
+    both = balance(H)
+    units = power_of_two(jnp.sqrt(both[n:]) / jnp.sqrt(both[:n])) if m else _lyapunov_units(model, both)
+    exact = given.scaled(units)
+    if not m:
+        return _corrected(exact, units, gently=False)
+
+    # The second attempt starts gently. The third only seeks the cause of a failure: if a little weight on every state
+    # yields a solution, a mode on the axis had none.
+    size = abs(H * outer(1 / both, both)).max()
+    extra = epsilon(H) ** 0.5 * size * jnp.diag(jnp.arange(n + m) < n).astype(H.dtype)
+
+    def attempt(now: _Attempts) -> _Attempts:
+        weight = exact.weight.plus(jnp.where(now.made == 2, extra, 0))
+        found = _corrected(exact._replace(weight=weight), units, gently=now.made == 1)
+        return _Attempts(choose(now.made < 2, found, now.best), found.status, now.made + 1)
+
+    unstable = jnp.int32(Status.UNSTABLE)
+    start = _Attempts(_nothing(exact, units)._replace(status=unstable), unstable, jnp.int32(0))
+    best, last, _ = loops.while_loop(lambda now: (now.last_status == Status.UNSTABLE) & (now.made < 3), attempt, start)
+    status = first_of(
+        (best.status != Status.UNSTABLE, best.status),
+        (~finite(H), Status.NOT_FINITE),
+        (last == Status.UNSTABLE, Status.NO_SOLUTION),
+        (True, Status.MARGINAL),
+    )
+    return best._replace(status=status)
+
+
+@partial(jax.jit, static_argnames="dual")
+def stiff_cost_to_go(given: ExactModel, units: Array, P: Twofold, weight: Array, dual: bool) -> Array:
+    """The X of FᵀX + XF + weight = 0 for the loop F that belongs to the scaled P. With `dual`, for its transpose."""
+    no_gain = twofold.exact(T(given.rounded.B))
+    F = given.scaled(units).at(P, None if no_gain.high.size else no_gain, continuous=True).F
+    F, units = (F.T, 1 / units) if dual else (F, units)
+    return by_sign(F, None, twofold.exact(weight / outer(units, units))).X.high * outer(units, units)
+
+
+def hamiltonian(model: Equation, R_inverse: Array) -> Array:
+    """A matrix whose eigenvalues are the closed loop's poles and, if there are inputs, their mirror images."""
+    A, B, Q, _, S = model
+    F = A - mm(B, mm(R_inverse, T(S)))
+    return jnp.block([[F, -congruence(B, R_inverse)], [congruence(S, R_inverse) - Q, -T(F)]]) if B.size else A
+
+
+def _lyapunov_units(model: Equation, balanced: Array) -> Array:
+    """Those that balance A, times a factor that brings Q's largest entry near 1."""
+    roots = jnp.sqrt(abs(model.Q)) * outer(jnp.sqrt(balanced), jnp.sqrt(balanced))
+    return power_of_two(roots.max()) / balanced
+
+
+def _nothing(exact: ExactModel, units: Array) -> Scaled:
+    A, B = exact.rounded[:2]
+    zero, none = jnp.zeros_like(A), jnp.int32(0)
+    return Scaled(units, twofold.exact(zero), jnp.zeros_like(T(B)), none, none, zero[0, 0] + jnp.inf)
+
+
+def _corrected(exact: ExactModel, units: Array, gently: Array | bool) -> Scaled:
+    """The status is UNSTABLE whenever no stable loop was found.
+
+    With very cheap control, even twofold precision can lose the slow modes beside B R⁻¹ Bᵀ. To start `gently` is to
+    solve for a far dearer input first, and to go on by Newton's method, which does without that matrix.
+    """
+    (n, m), eps = exact.rounded.B.shape, epsilon(units)
+    inputs = slice(n, None)
+    B = exact.dynamics.part(slice(None), inputs)
+    steering = twofold.solve(exact.weight.part(inputs, inputs), B.T) if m else B.T  # R⁻¹Bᵀ
+    reach = twofold.product(B, steering).symmetric() if m else None
+
+    def relative(change: Array, value: Array, noise: Array | float = 0.0) -> Array:
+        return norm(change) / (norm(value) + noise + jnp.finfo(units.dtype).tiny)
+
+    def correct(old: _Iterate) -> _Iterate:
+        point = exact.at(old.solution.P, None if m else B.T, continuous=True)
+        residual = point.residual.plus(jnp.where(old.corrections % 2 == 0, point.rounding, -point.rounding))
+        far = gently & (old.change > eps**0.5)
+        share = jnp.where(far, jnp.where(old.corrections == 0, eps, 0), 1).astype(units.dtype)
+        X, doubt, steps = by_sign(point.F, reach and reach.map(lambda M: share * M), residual)
+        # With no weight on a stable plant, P is exactly zero, and no correction could be small beside that.
+        X = X.map(lambda M: jnp.where((doubt < _APART) & (residual.high == 0).all(), 0, M))
+        X = X.symmetric() if m else X
+        new = old.solution._replace(P=old.solution.P.plus(X), iterations=old.solution.iterations + steps)
+        step = twofold.product(steering, X) if m else B.T
+        new = new._replace(K=point.G.part(inputs).minus(step).high)
+        (P, K), (in_P, in_K) = new.given(), new._replace(P=X, K=step.high).given()
+        change = jnp.maximum(relative(X.high, new.P.high), relative(in_P, P))
+        if m:
+            # A gain that has cancelled to nothing is measured against the rounding of its terms.
+            terms = mm(abs(steering.high), abs(new.P.high)) * units[None]
+            change = jnp.maximum(change, relative(in_K, K, eps * norm(terms)))
+        # A correction can be small by chance, so unless it is below rounding, the one before it counts too.
+        error = 2 * eps + jnp.where(change <= eps, change, jnp.maximum(change, old.change))
+        return _Iterate(
+            new._replace(error=error), change, jnp.where(far, jnp.maximum(doubt, 1), doubt), old.corrections + 1
+        )
+
+    # From afar, Newton's method only halves the gain in each step.
+    most = _MOST_CORRECTIONS + jnp.where(gently, jnp.finfo(units.dtype).nmant, 0)
+
+    def unfinished(now: _Iterate) -> Array:
+        hopeful = now.doubt < (jnp.inf if m else _APART)
+        return hopeful & ~((now.change <= eps) & (now.doubt < _APART)) & (now.corrections < most)
+
+    start = _nothing(exact, units)
+    last = loops.while_loop(
+        unfinished, correct, _Iterate(start, start.error, jnp.zeros_like(start.error), jnp.int32(0))
+    )
+    status = first_of(
+        (~(last.doubt < _APART), Status.UNSTABLE),
+        (~jnp.isfinite(jnp.concatenate(last.solution.given())).all(), Status.NOT_FINITE),
+        (~(last.solution.error <= tolerances(units).value / 10), Status.INACCURATE),
+    )
+    return last.solution._replace(status=status)
