@@ -128,7 +128,7 @@ def checked_quantity(
 ) -> tuple[Array, Array]:
     """The cost or the gradient, and its status. Only instability gives +∞; any other failure gives NaN."""
     found = checked_cost_to_go(model, K, thorough=thorough, low=low, method=doubling)
-    if traced and not thorough:
+    if traced and not thorough and name == "cost":
         found = with_doubt(Form(continuous=False, gain="given"), model, found)
     assert found.local is not None and found.Sigma is not None
     at = Evaluation(model, K, found.P, found.status, found.local, found.Sigma)

@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from ..linalg import twofold
 from ..linalg.accuracy import tolerances
-from ..linalg.kernels import T, epsilon, mm, outer
+from ..linalg.kernels import T, epsilon, mm, norm, outer
 from ..linalg.status import Status, first_of
 from ..linalg.twofold import Twofold
 from ..runtime.batching import recompute_where
@@ -61,8 +61,21 @@ def is_delicate(form: Form, model: Equation, found: Solution) -> Array:
     # The steps that the slowest mode lasts; in continuous time, about the root of the poles' span
     horizon = jnp.maximum(jnp.exp2(found.iterations.astype(A.dtype) - 5), 1)
     loss = imbalance * horizon ** (5 if form.continuous else 2 if form.gain != "given" else 0)
+    if form.gain == "given" and len(K):
+        loss = jnp.maximum(loss, horizon * _cancellation(model, found))
     safe = epsilon(A) * loss <= tolerances(A).derivative / 10
     return (found.status == Status.OK) & (found.hard | ~safe)
+
+
+def _cancellation(model: Equation, found: Solution) -> Array:
+    """How much larger than tr P's gradients in K and in A their terms are, as near the best gain or a deadbeat one."""
+    assert found.Sigma is not None
+
+    def gradients(model: Equation, P: Array, K: Array, Sigma: Array) -> Array:
+        return jnp.stack([norm(mm(M, Sigma)) for M in (model.slope(P, K), mm(P, model.closed_loop(K)))])
+
+    arguments = model, found.P, found.K, found.Sigma
+    return (gradients(*jax.tree.map(abs, arguments)) / gradients(*arguments)).max()
 
 
 def with_doubt(form: Form, model: Equation, found: Solution) -> Solution:
@@ -78,7 +91,7 @@ def checked_cost_to_go(
     if not thorough:
         return found
     form = Form(continuous=False, gain="given")
-    known = _known(form, model, low, found._replace(Sigma=None))
+    known = _known(form, model, low, found)
     return found._replace(P=with_checked_derivatives(form, _cost_rule, _cost_rule, model, K, known)[0])
 
 
@@ -105,7 +118,7 @@ def _known(form: Form, model: Equation, low: Equation | None, found: Solution) -
     model, low, found = lax.stop_gradient((model, low, found))
     assert found.local is not None and isinstance(found.local.basis, Basis)
     exact, P = ExactModel.of(model, low), twofold.exact(found.local.P)
-    return Known(found, exact, found.local.basis.L, P, is_delicate(form, model, found))
+    return Known(found._replace(Sigma=None), exact, found.local.basis.L, P, is_delicate(form, model, found))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -170,7 +170,7 @@ def _solve_lyapunov(
     A = inputs.square("A", A)
     Q = inputs.weight_matrix("Q", Q, A.shape[0])
     model = Equation.without_input(T(A), Q)
-    options = {"K": T(model.B), "method": method, "covariance": False}
+    options = {"K": jnp.zeros_like(T(model.B)), "method": method, "covariance": False}
     if continuous:
         found = continuous_solution(model, partial(cost_to_go, thorough=False, **options), None, thorough)
     else:
