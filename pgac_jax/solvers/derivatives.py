@@ -48,22 +48,27 @@ Rule = Callable[[Equation, Array, Known], tuple[Array, Array]]
 
 
 def is_delicate(form: Form, model: Equation, found: Solution) -> Array:
-    """Whether a derivative in working precision might break the promise, in some direction."""
+    """Whether a derivative in working precision might break the promise, in some direction.
+
+    This must be judged before the direction is known. So it is no bound, but a product of the things that make
+    derivatives cancel. Their powers were fitted to the true errors on stiff plants, with a margin of ten or more.
+    """
     model, found = lax.stop_gradient((model, found))
-    root = jnp.sqrt(units(found.P))
-    A, K = model.A * outer(root, 1 / root), found.K / root[None]
-    # Where one term of the equation is negligible, some derivative consists of it alone, and the others cancel.
-    imbalance = 1
-    if len(K):
-        terms = jnp.stack([model.Q / outer(root, root), mm(T(K), mm(model.R, K)), A])
-        sizes = abs(terms).sum((1, 2))
-        imbalance = sizes.max() / sizes.min()
+    root, limits = jnp.sqrt(units(found.P)), tolerances(model.A)
+    # Rounding is even in the units that P implies, but a derivative is measured in the given ones.
+    loss = root.max() / root.min()
+    if len(found.K):
+        # Where one term of the equation is negligible, some derivative consists of it alone, and the others cancel.
+        A, K = model.A * outer(root, 1 / root), found.K / root[None]
+        sizes = abs(jnp.stack([model.Q / outer(root, root), mm(T(K), mm(model.R, K)), A])).sum((1, 2))
+        loss *= sizes.max() / sizes.min()
+        if form.gain == "given":
+            loss = jnp.maximum(loss, _cancellation(model, found))
     # The steps that the slowest mode lasts; in continuous time, about the root of the poles' span
-    horizon = jnp.maximum(jnp.exp2(found.iterations.astype(A.dtype) - 5), 1)
-    loss = imbalance * horizon ** (5 if form.continuous else 2 if form.gain != "given" else 0)
-    if form.gain == "given" and len(K):
-        loss = jnp.maximum(loss, horizon * _cancellation(model, found))
-    safe = epsilon(A) * loss <= tolerances(A).derivative / 10
+    horizon = jnp.maximum(jnp.exp2(found.iterations.astype(root.dtype) - 5), 1)
+    power = 1 if not form.continuous else 2 if form.gain == "given" else 4
+    rounding = jnp.maximum(epsilon(root) * horizon**power, found.error / 10)
+    safe = rounding * loss <= min(limits.derivative / 10, limits.step)
     return (found.status == Status.OK) & (found.hard | ~safe)
 
 

@@ -74,8 +74,9 @@ class _Problem(NamedTuple):
 class _Round(NamedTuple):
     P: Twofold
     X: Twofold  # the unknown of the derivative's Lyapunov equation
+    lift: Array  # a power of two on the given direction and on X, which keeps a tiny derivative from underflow
     result: list[Array]
-    changes: Array  # of each matrix in the result, as shares of what is allowed
+    changes: Array  # the size of the last change of each matrix in the result
     doubts: Array  # the larger of the last two changes
     count: Array
 
@@ -88,10 +89,9 @@ def forward(
     x, u, Z = slice(n), slice(n, size), problem.exact.dynamics
     table = _table(*tangents)
     unit = power_of_two(abs(table).max())
-    local = problem.inward(table / unit)
-    dZ, dK = local.part(x), local.part(slice(n + size, None), x)
 
-    def evaluate(point: Point, P: Twofold, dP: Twofold) -> tuple[Twofold, list[Array]]:
+    def evaluate(local: Twofold, point: Point, P: Twofold, dP: Twofold) -> tuple[Twofold, list[Array]]:
+        dZ, dK = local.part(x), local.part(slice(n + size, None), x)
         moved = product(local.part(slice(n + size)), point.G)
         pulled, weighted = product(P, moved.part(x)), moved.part(slice(n, None))
         # `ahead` is the change of M G at a fixed G, with M as in `ExactModel.at`.
@@ -116,7 +116,8 @@ def forward(
         _norm(change) / _norm(M) for M, change in zip([*given.rounded, K], jax.tree.leaves(tangents), strict=True)
     ]
     share = jnp.nan_to_num(jnp.stack(shares), posinf=0).max() / unit
-    dP, dK = _settled(form, problem, evaluate, False, values, [share * _norm(M) for M in values])
+    scales = [share * _norm(M) for M in values]
+    dP, dK = _settled(form, problem, evaluate, problem.inward(table / unit), False, values, scales)
     return dP * unit, dK * unit
 
 
@@ -128,11 +129,9 @@ def backward(
     x, u, Z = slice(n), slice(n, size), problem.exact.dynamics
     stacked = jnp.concatenate(cotangents)
     unit = power_of_two(abs(stacked).max())
-    local = problem.outward.T(stacked / unit)
-    on_P, on_K = local.part(x), local.part(u)
-    on_P = on_P.symmetric() if size > n else on_P
 
-    def evaluate(point: Point, P: Twofold, Y: Twofold) -> tuple[Twofold, list[Array]]:
+    def evaluate(local: Twofold, point: Point, P: Twofold, Y: Twofold) -> tuple[Twofold, list[Array]]:
+        on_P, on_K = local.part(x).symmetric() if size > n else local.part(x), local.part(u)
         ahead, on_gain = product(point.G.part(_ALL, x), Y), on_K.map(jnp.zeros_like)
         if point.inverse_curvature is not None:
             steered = join([jnp.zeros_like(P.high), product(point.inverse_curvature, on_K).negated()], 0)
@@ -143,12 +142,11 @@ def backward(
         if size > n:
             # Q and R are symmetric, and what is not would cancel later, in working precision.
             on_weight = on_weight.symmetric()
+        pushed = product(Z, ahead)
         if form.continuous:
-            pushed = product(Z, ahead)
             residual = on_P.plus(pushed).plus(product(Y, point.F.T))
             halves = on_weight.T.part(x), on_weight.part(x)
         else:
-            pushed = product(Z, ahead)
             residual = on_P.plus(product(pushed, point.F.T)).minus(Y)
             halves = product(point.F, ahead.T), product(pushed, point.G.T)
         on_dynamics = product(join([P, P.T], 1), join(halves, 0))
@@ -160,8 +158,8 @@ def backward(
     worth = (abs(stacked / unit) * abs(jnp.concatenate(values))).sum()
     like = [*given.rounded, K]
     scales = [jnp.nan_to_num(worth / _norm(M), posinf=0) for M in like]
-    *model, gain = (M * unit for M in _settled(form, problem, evaluate, True, like, scales))
-    return Equation(*model), gain
+    *model, gain = _settled(form, problem, evaluate, problem.outward.T(stacked / unit), True, like, scales)
+    return Equation(*(M * unit for M in model)), gain * unit
 
 
 def _localised(form: Form, given: ExactModel, L: Array, P: Twofold, K: Array) -> _Problem:
@@ -186,7 +184,8 @@ def _table(model: Equation, K: Array) -> Array:
 def _settled(
     form: Form,
     problem: _Problem,
-    evaluate: Callable[[Point, Twofold, Twofold], tuple[Twofold, list[Array]]],
+    evaluate: Callable[[Twofold, Point, Twofold, Twofold], tuple[Twofold, list[Array]]],
+    direction: Twofold,
     dual: bool,
     like: list[Array] | Values,
     scales: list[Array],
@@ -203,24 +202,35 @@ def _settled(
         # A discrete loop contracts in the local basis, where working precision is enough for a correction.
         return by_sign(F, None, weight).X if form.continuous else twofold.exact(doubling(T(F.high), weight.high).X)
 
+    def symmetric(P: Twofold) -> Twofold:
+        return P.symmetric() if len(problem.exact.rounded.R) else P  # only a Lyapunov equation's Q can be asymmetric
+
+    def allowed(result: list[Array]) -> Array:
+        return tolerance * jnp.stack(list(map(_norm, result)))
+
     def advance(old: _Round) -> _Round:
         point = problem.exact.at(old.P, problem.K, form.continuous, form.gain == "filter")
-        residual, result = evaluate(point, old.P, old.X)
+        residual, result = evaluate(direction.map(lambda M: M * old.lift), point, old.P, old.X)
         F, disturbance = point.F.part(_ALL, slice(n)), jnp.where(old.count % 2 == 0, point.rounding, -point.rounding)
         equations = (F, point.residual.plus(disturbance)), (F.T if dual else F, residual)
         steps = lax.map(lyapunov, jax.tree.map(lambda *pair: jnp.stack(pair), *equations))
         in_P, in_X = (steps.map(lambda M, k=k: M[k]) for k in range(2))
-        in_P = in_P.symmetric() if len(problem.exact.rounded.R) else in_P
+        more = jnp.where(old.count == 0, 1 / power_of_two(jnp.sqrt(abs(residual.high).max())), 1)
+        P, X = symmetric(old.P.plus(in_P)), old.X.plus(in_X).map(lambda M: M * more)
+        result = [M / old.lift for M in result]
         apart = jnp.stack([_norm(new - last) for new, last in zip(result, old.result, strict=True)])
-        allowed = tolerance * jnp.stack(list(map(_norm, result))) + eps**_NEGLIGIBLE * jnp.stack(scales)
-        changes = jnp.where(old.count == 0, jnp.inf, jnp.where(apart == 0, 0, apart / allowed))
-        doubts = jnp.maximum(changes, old.changes)
-        return _Round(old.P.plus(in_P), old.X.plus(in_X), result, changes, doubts, old.count + 1)
+        changes = jnp.where(old.count == 0, jnp.inf, apart)
+        return _Round(P, X, old.lift * more, result, changes, jnp.maximum(changes, old.changes), old.count + 1)
 
-    zeros, unknown = list(map(jnp.zeros_like, like)), jnp.full(len(like), jnp.inf, problem.P.high.dtype)
-    start = _Round(problem.P, problem.P.map(jnp.zeros_like), zeros, unknown, unknown, jnp.int32(0))
-    last = loops.while_loop(lambda now: jnp.any(now.doubts > 1) & (now.count < _MOST_ROUNDS), advance, start)
-    return [jnp.where(doubt <= 1, M, jnp.nan) for M, doubt in zip(last.result, last.doubts, strict=True)]
+    def unsettled(now: _Round) -> Array:
+        return jnp.any(now.doubts > allowed(now.result)) & (now.count < _MOST_ROUNDS)
+
+    P, dtype = symmetric(problem.P), problem.P.high.dtype
+    zeros, unknown = list(map(jnp.zeros_like, like)), jnp.full(len(like), jnp.inf, dtype)
+    start = _Round(P, P.map(jnp.zeros_like), jnp.ones((), dtype), zeros, unknown, unknown, jnp.int32(0))
+    last = loops.while_loop(unsettled, advance, start)
+    accurate = last.doubts <= allowed(last.result) + eps**_NEGLIGIBLE * jnp.stack(scales)
+    return [jnp.where(good & jnp.isfinite(M).all(), M, jnp.nan) for M, good in zip(last.result, accurate, strict=True)]
 
 
 def _norm(M: Array) -> Array:
