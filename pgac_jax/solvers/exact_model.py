@@ -97,6 +97,7 @@ class ExactModel(NamedTuple):
             couplings = [M.part(u, x), PZ.T.part(u)] if filtering else [M.part(u, x)]
             solved = twofold.solve(M.part(u, u), twofold.join([eye[u, u], *couplings], 1))
             inverse, K = solved.map(lambda M: M[:, : size - n]), solved.map(lambda M: -M[:, size - n :])
+        assert K is not None
         G = twofold.join([jnp.eye(n, K.high.shape[1], dtype=eye.dtype), K], 0)
         both = twofold.product(twofold.join([Z, M], 0), G)
         F, MG, control = both.part(x), both.part(slice(n, None), x), G.part(slice(None), x)

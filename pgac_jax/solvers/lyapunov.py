@@ -54,7 +54,7 @@ def cost_to_go(
 
 
 def cost_to_go_derivatives(model: Equation, K: Array, found: Solution) -> Solution:
-    """The solution that was found, as a function of the model and the gain. Its derivatives are in working precision."""
+    """The solution that was found, as a function of the model and the gain, with derivatives in working precision."""
     local = found.local
     assert local is not None
     basis = local.basis

@@ -90,7 +90,7 @@ def missed_mode(A: np.ndarray, B: np.ndarray, continuous: bool) -> complex | Non
     B, size = B / unit[:, None], np.linalg.norm(A, 2) or 1
     B = size * B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
     modes, left, right = cast(tuple, scipy.linalg.eig(A, left=True))
-    # Each mode and each row is judged by its own rounding, or a slow mode beside a fast one would pass for an integrator.
+    # Each mode and row is judged by its own rounding, or a slow mode beside a fast one would pass for an integrator.
     moved = eps * (abs(left) * (abs(A) @ abs(right))).sum(0) + np.finfo(float).eps * size
     overlap = abs((left.conj() * right).sum(0)) + np.finfo(float).eps
     slack = np.minimum(len(A) * moved / overlap, eps**0.5 * size) if continuous else np.full(len(A), eps**0.5)

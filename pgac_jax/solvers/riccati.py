@@ -45,6 +45,7 @@ def riccati(
     again = partial(thorough_solution, filtering=filtering) if thorough else None
     found, local = with_hard_lanes_solved(found, (found.status == Status.INACCURATE) & wanted, again, equation, low)
     if filtering:
+        assert found.hard is not None
         local = local._replace(K=jnp.where(found.hard, local.K, given_K))
     return riccati_derivatives(equation, found._replace(local=local), filtering)
 

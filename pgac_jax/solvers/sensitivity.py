@@ -30,7 +30,7 @@ from .sign import by_sign
 
 _MOST_ROUNDS = 12
 _MARGIN = 30  # by which two rounds must agree better than is promised, for their difference is only a sample
-# As a power of ε: a derivative that is zero never settles, so it passes once its error is this small beside the solution
+# As a power of ε: a derivative that is zero never settles, so it passes if its error is this small beside the solution
 _NEGLIGIBLE = 1.5
 _ALL = slice(None)
 
@@ -78,7 +78,7 @@ class _Round(NamedTuple):
     result: list[Array]
     changes: Array  # the size of the last change of each matrix in the result
     doubts: Array  # the larger of the last two changes
-    count: Array
+    rounds: Array
 
 
 @partial(jax.jit, static_argnums=0)
@@ -211,19 +211,19 @@ def _settled(
     def advance(old: _Round) -> _Round:
         point = problem.exact.at(old.P, problem.K, form.continuous, form.gain == "filter")
         residual, result = evaluate(direction.map(lambda M: M * old.lift), point, old.P, old.X)
-        F, disturbance = point.F.part(_ALL, slice(n)), jnp.where(old.count % 2 == 0, point.rounding, -point.rounding)
+        F, disturbance = point.F.part(_ALL, slice(n)), jnp.where(old.rounds % 2 == 0, point.rounding, -point.rounding)
         equations = (F, point.residual.plus(disturbance)), (F.T if dual else F, residual)
         steps = lax.map(lyapunov, jax.tree.map(lambda *pair: jnp.stack(pair), *equations))
         in_P, in_X = (steps.map(lambda M, k=k: M[k]) for k in range(2))
-        more = jnp.where(old.count == 0, 1 / power_of_two(jnp.sqrt(abs(residual.high).max())), 1)
+        more = jnp.where(old.rounds == 0, 1 / power_of_two(jnp.sqrt(abs(residual.high).max())), 1)
         P, X = symmetric(old.P.plus(in_P)), old.X.plus(in_X).map(lambda M: M * more)
         result = [M / old.lift for M in result]
         apart = jnp.stack([_norm(new - last) for new, last in zip(result, old.result, strict=True)])
-        changes = jnp.where(old.count == 0, jnp.inf, apart)
-        return _Round(P, X, old.lift * more, result, changes, jnp.maximum(changes, old.changes), old.count + 1)
+        changes = jnp.where(old.rounds == 0, jnp.inf, apart)
+        return _Round(P, X, old.lift * more, result, changes, jnp.maximum(changes, old.changes), old.rounds + 1)
 
     def unsettled(now: _Round) -> Array:
-        return jnp.any(now.doubts > allowed(now.result)) & (now.count < _MOST_ROUNDS)
+        return jnp.any(now.doubts > allowed(now.result)) & (now.rounds < _MOST_ROUNDS)
 
     P, dtype = symmetric(problem.P), problem.P.high.dtype
     zeros, unknown = list(map(jnp.zeros_like, like)), jnp.full(len(like), jnp.inf, dtype)
