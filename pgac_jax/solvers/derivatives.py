@@ -69,6 +69,7 @@ def is_delicate(form: Form, model: Equation, found: Solution) -> Array:
     power = 1 if not form.continuous else 2 if form.gain == "given" else 4
     rounding = jnp.maximum(epsilon(root) * horizon**power, found.error / 10)
     safe = rounding * loss <= min(limits.derivative / 10, limits.step)
+    assert found.hard is not None
     return (found.status == Status.OK) & (found.hard | ~safe)
 
 
