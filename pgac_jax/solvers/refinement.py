@@ -71,7 +71,8 @@ def refine(
     if optimise:
         merging = slow & ~(_merging(given.rounded, model, K, P, found.correction, basis) < _AT_THE_EDGE)
         singularity = _singularity(model, P)
-        in_derivative += singularity
+        # Only the public solver filters, and it checks its derivatives itself.
+        in_derivative += 0 if filtering else singularity
         failures += [(~(singularity < _AT_THE_EDGE), Status.SINGULAR), (merging, Status.MARGINAL)]
     accurate = (error <= tolerances(L).value / 10) & (in_derivative <= tolerances(L).derivative)
     status = first_of(

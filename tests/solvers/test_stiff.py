@@ -76,7 +76,7 @@ def test_discretize_keeps_a_decayed_mode_beside_a_slow_one(dtype, rate, bound):
 
 
 def test_a_continuous_discount_may_be_too_small_for_float32():
-    a, b, one = np.float32([-500, 800, 1])
+    a, b, one = np.float32([-500, 800, 1]).reshape(3, 1, 1)
     shifted = -500 - 300 / 2
     found = pg.solve_riccati(a, b, one, one, continuous=True, discount=float(np.exp(-300))).check()
     assert found.P.dtype == np.float32 and relative(found.P, (shifted + np.hypot(shifted, 800)) / 800**2) < 1e-5
