@@ -7,7 +7,7 @@ import pgac_jax as pg
 
 jax.config.update("jax_enable_x64", True)
 
-before, after = jnp.array([[0.9, 0.3], [0.0, 0.8]]), jnp.array([[0.9, -0.2], [0.3, 0.8]])
+before, after = jnp.array([[0.9, 0.3], [0.0, 0.8]]), jnp.array([[0.7, 0.6], [-0.3, 0.9]])
 plant = pg.LinearPlant(lambda t: jnp.where(t < 300, before, after), B=[0.0, 1.0])
 memories = {"no forgetting": {}, "forgetting 0.98": {"forgetting": 0.98}, "window 100": {"window": 100}}
 controllers = {name: pg.AdaptiveLQR(Q=1, R=1, probing=1.0, **memory) for name, memory in memories.items()}
