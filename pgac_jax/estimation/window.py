@@ -66,7 +66,7 @@ def _refit(data: LeastSquares, rows: Array, wanted: Array) -> tuple[LeastSquares
         found, exciting = fit_batch(Batch(rows[:, m : m + n], rows[:, :m], rows[:, m + n : -1], rows[:, -1]))
         return dataclasses.replace(found, baseline=data.baseline), exciting
 
-    def anchored() -> LeastSquares:
+    def with_faint_samples() -> LeastSquares:
         sizes = jnp.sqrt(data.floor / data.baseline)[:, None]
         faint = jnp.concatenate([sizes * identity(data.factor), sizes * T(data.theta), 0 * sizes], 1)
         found, exciting = fit(jnp.concatenate([rows, faint]))
@@ -74,7 +74,9 @@ def _refit(data: LeastSquares, rows: Array, wanted: Array) -> tuple[LeastSquares
 
     found, exciting = fit(rows)
     starved = ~exciting | found.is_starved
-    return where_needed(wanted & starved, anchored, found), jnp.where(starved, jnp.inf, jnp.zeros_like(data.weight))
+    return where_needed(wanted & starved, with_faint_samples, found), jnp.where(
+        starved, jnp.inf, jnp.zeros_like(data.weight)
+    )
 
 
 def _joined(x: Array, u: Array, x_next: Array, ones: Array, axis: int) -> Array:

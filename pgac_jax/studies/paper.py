@@ -152,9 +152,9 @@ def _timed_experiments(plant: LinearPlant, seed: int) -> dict[str, Experiment]:
 
 
 def _seconds_per_trial(experiment: Experiment) -> float:
-    def once() -> float:
+    def seconds() -> float:
         began = time.perf_counter()
         experiment.run(0, experiment.trials)
         return time.perf_counter() - began
 
-    return min(once() for _ in range(3)) / experiment.trials
+    return min(seconds() for _ in range(3)) / experiment.trials
