@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -53,7 +54,14 @@ def assess(
     return Uncertainty(errors[:, m:], errors[:, :m], stable / samples)
 
 
-def is_probably_stable(loop: Loop, data: LeastSquares) -> Array:
+class Outlook(NamedTuple):
+    """What the model expects of a loop."""
+
+    probably_stable: Array
+    covariance: Array  # of the loop's state under the noise; infinite if the loop is not stable
+
+
+def outlook(loop: Loop, data: LeastSquares) -> Outlook:
     """A test of `assess`'s probability against about 99 %, quick enough for every step.
 
     The posterior's error is a standard normal matrix in feedback with a linear system. The loop is safe while that
@@ -64,4 +72,5 @@ def is_probably_stable(loop: Loop, data: LeastSquares) -> Array:
     both = mm(series.X, series.dual)
     # Student's t has wider tails than the normal distribution.
     limit = _HANKEL_LIMIT / (1 + 2 / data.degrees_of_freedom)
-    return (series.status == Status.OK) & (inner(both, T(both)) <= limit**2 * abs(trace(both)))
+    stable = series.status == Status.OK
+    return Outlook(stable & (inner(both, T(both)) <= limit**2 * abs(trace(both))), jnp.where(stable, series.X, jnp.inf))

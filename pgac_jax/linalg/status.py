@@ -79,7 +79,10 @@ _MESSAGES = {
         "the model has stopped explaining the data, as after a load or a change of the plant; "
         "if this lasts, check the rig, or lower forgetting"
     ),
-    Status.HANDED_BACK: "the fall-back is in force: the learnt loop is not yet probably stable, or the state grew",
+    Status.HANDED_BACK: (
+        "the learner's share is 0, so any fall-back is in force, and without one the learner acts unguarded: "
+        "its loop is not probably stable, its model does not explain the latest data, or the error grew or swung"
+    ),
     Status.UNCERTAIN: (
         "the model's steady-state gain is too uncertain to invert, so offsets are removed more slowly; "
         "record longer, slower changes of the inputs"

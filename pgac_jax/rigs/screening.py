@@ -1,4 +1,9 @@
-"""Readings against the model's forecast, channel by channel: outliers, gaps and stuck sensors."""
+"""Keeps bad readings away from the controller: outliers, gaps and stuck sensors.
+
+Each update compares the new reading with the model's forecast, channel by channel, in `Screen.advanced`. The screen
+remembers that forecast and a margin about it. So the next `act`, which gets the same reading, can put the forecast in
+its place with `Screen.cleaned`. The moving mean of the errors also tells how well the model still explains the data.
+"""
 
 from typing import NamedTuple
 
@@ -15,6 +20,7 @@ _OUTLIER = 8  # standard deviations of the forecast
 _MOST_IN_A_ROW = 2  # outliers; a third means a lasting change
 _SURPRISE_RATE = 0.05
 _MISMATCH = 16  # the mean squared error, in forecast variances, beyond which the model has stopped explaining the data
+_EXPLAINED = 2  # the same, within which it explains them well; noise alone gives 1 ± 0.23
 
 
 class Screen(NamedTuple):
@@ -57,6 +63,16 @@ class Screen(NamedTuple):
             resolution,
         )
 
+    @property
+    def explained(self) -> Array:
+        """Whether the recent readings were about as near their forecasts as the model expects."""
+        return (self.surprise < _EXPLAINED).all(0)
+
+    @property
+    def step(self) -> Array:
+        """The step of a coarse sensor, and 0 for any other."""
+        return jnp.where(self.patience > 0, self.resolution, 0)
+
     def believes(self, y: Array) -> Array:
         return (abs(y - self.expected) < self.margin) & ~(self.stuck & (y == self.reading))
 
@@ -70,7 +86,7 @@ class Screen(NamedTuple):
         variance += epsilon(y) * expected**2
         margin = _OUTLIER * jnp.sqrt(variance * jnp.maximum(self.surprise, 1))
         # A coarse sensor may be off by a whole step, however well the model has done while it stood still.
-        margin += jnp.where(self.patience > 0, self.resolution, 0)
+        margin += self.step
         far = abs(error) > margin
 
         # An encoder repeats its reading too, but not while the plant is forecast to move by many of its steps.

@@ -1,4 +1,10 @@
-"""A watch over a controller: it screens the readings, and keeps a fall-back in force until the learner is ready."""
+"""The outermost wrapper. It keeps bad readings from the learner, and a doubtful learner from the plant.
+
+The input is a blend, share · learner + (1 − share) · fall-back. Each update works out the next share in three steps.
+The `Screen` (screening.py) cleans the new reading, and the learner learns from it. The model then says whether the
+loop is probably stable with a larger share. Last, the `Watch` (handback.py) looks at what the plant really does, and
+may set the share to 0 whatever the model says.
+"""
 
 from typing import Any
 
@@ -15,18 +21,16 @@ from ..control.state import State, WrappedState
 from ..estimation.history import history_batch, history_size
 from ..estimation.least_squares import is_usable, sanitised
 from ..estimation.transitions import Batch
-from ..estimation.uncertainty import is_probably_stable
+from ..estimation.uncertainty import outlook
 from ..linalg import inputs
 from ..linalg.inputs import Numbers
-from ..linalg.kernels import mv, quadratic
+from ..linalg.kernels import diagonal, mv, quadratic, total
 from ..linalg.status import Status, first_of
+from .handback import Watch
 from .screening import Screen
 from .wrapper import Wrapper
 
-_GROWN = 2  # times the largest cost of the state under the fall-back
-_RETURN_STEPS = 5  # that the fall-back then stays in force
 _FADE_STEPS = 5  # over which the learner takes over
-_HABIT = 0.02  # the pace at which a cost that the fall-back cannot lower comes to count as usual
 
 
 class SupervisedState(WrappedState):
@@ -35,8 +39,11 @@ class SupervisedState(WrappedState):
     screen: Screen
     pause: Array  # updates to go until the history is free of a doubtful reading
     share: Array
-    wait: Array  # updates to go until the learner may take over again
-    usual_cost: Array  # the largest (y − r)ᵀQ(y − r) that gives no alarm, over _GROWN
+    usual_cost: Array  # this and the next four are a `Watch`; saved states name them here
+    lasting_cost: Array
+    peak: Array
+    strikes: Array
+    wait: Array
     setpoint: Float[Array, "p *lanes"]  # r at the latest update; a free output rests at its offline mean
     departure: Float[Array, "m n *lanes"]  # of the gain in force from the learnt one
     fallback_offset: Float[Array, "m *lanes"]
@@ -49,13 +56,28 @@ class SupervisedState(WrappedState):
     def gain(self) -> Array:
         return self.inner.gain + self.departure
 
+    @property
+    def watch(self) -> Watch:
+        return Watch(self.usual_cost, self.lasting_cost, self.peak, self.strikes, self.wait)
+
+
+class SupervisedInfo(UpdateInfo):
+    """A fault comes first in the status, so the message adds when the learner's `share` is 0 as well."""
+
+    share: Array
+
+    def _explain(self, status: Status) -> str:
+        also = status != Status.HANDED_BACK and not np.any(np.asarray(self.share))
+        return f"{status.message}. Also, {Status.HANDED_BACK.message}" if also else status.message
+
 
 class Supervised(Wrapper[SupervisedState]):
     """Screen a controller's readings, and let it control only while it is probably stable.
 
     The model's forecast stands in for a reading that is missing, stuck or a lone outlier, and learning waits until
     that has left the history. A fall-back is a gain, or an input given to `act`. The learner fades in once its loop
-    is stable with a probability of about 99 %, and drops out when that ends or the state grows.
+    is stable with a probability of about 99 %. It drops out when that ends, or when the error grows or swings, and
+    then returns only after it has learnt more.
 
     Args:
         controller: any controller. This wrapper goes outermost.
@@ -87,17 +109,16 @@ class Supervised(Wrapper[SupervisedState]):
         inner, status = self.controller.start(batch, gain, words, scope)
         zero, none = jnp.zeros_like(inner.data.weight), jnp.zeros(status.shape, jnp.int32)
         fallback, offset = self._fallback(inner.gain, scope), jnp.zeros_like(inner.gain[:, 0])
-        setpoint, target = jnp.zeros(batch.x.shape[1:], zero.dtype), self.wrapped.target(inner, scope)
-        if target is not None:
-            setpoint = jnp.where(jnp.isnan(target), batch.x.sum(0) / jnp.maximum(batch.samples, 1), target)
+        centre = setpoint = jnp.zeros(batch.x.shape[1:], zero.dtype)
+        if (target := self.wrapped.target(inner, scope)) is not None:
+            centre = batch.x.sum(0) / jnp.maximum(batch.samples, 1)
+            setpoint = jnp.where(jnp.isnan(target), centre, target)
             if fallback is not None:  # the input at which the offline data rested
                 z, u, _, ones = history_batch(batch, self.depth)
                 z, u = (signal.sum(0) / jnp.maximum(ones.sum(0), 1) for signal in (z, u))
                 offset = u - mv(fallback, self._about(z, setpoint))
-        costs = self._cost(batch.x_next.swapaxes(0, 1), setpoint[:, None], len(offset), zero.ndim)
-        usual = costs.max(0) if len(costs) else zero + jnp.inf
-        departure = self._departure(inner.gain, zero, scope)
-        return SupervisedState(inner, Screen.after(batch), none, zero, none, usual, setpoint, departure, offset), status
+        watch, departure = self._first_watch(batch, setpoint, centre), self._departure(inner.gain, zero, scope)
+        return SupervisedState(inner, Screen.after(batch), none, zero, *watch, setpoint, departure, offset), status
 
     def command(self, state: SupervisedState, x: Array, draw: Draw, scope: Scope) -> Array:
         y, gain = state.screen.cleaned(x), self._fallback(state.inner.gain, scope)
@@ -127,38 +148,47 @@ class Supervised(Wrapper[SupervisedState]):
         inner, info = self.controller.learn(state.inner, y, u, y_next, active & (pause == 0), scope)
 
         setpoint = self._setpoint(state, scope)
-        cost = lax.stop_gradient(self._cost(y_next, setpoint, len(u), x.ndim - 1))
-        usual = jnp.where((setpoint != state.setpoint).any(0), jnp.maximum(state.usual_cost, cost), state.usual_cost)
-        wait = jnp.where(cost > _GROWN * usual, _RETURN_STEPS, jnp.maximum(state.wait - 1, 0))
-        usual += jnp.where(state.share == 0, _HABIT * jnp.maximum(cost - usual, 0), 0)
-        share = jnp.where(wait == 0, self._next_share(*lax.stop_gradient((inner, state.share)), scope), 0)
+        Q = self.weights(len(x), len(u), x.dtype, x.ndim - 1)[0]
+        share, covariance = self._next_share(*lax.stop_gradient((inner, state.share)), scope)
+        error, move = y_next - setpoint, setpoint - state.setpoint
+        sizes = Q, error, move, _noise_cost(Q, covariance, inner, screen), self.pace(share)
+        watch = Watch.advanced(
+            *lax.stop_gradient((state.watch, *sizes)), state.share > 0, inner.count > state.count, screen.explained
+        )
+        # No take-over starts or goes on while the model is surprised. One that is complete is judged by its results.
+        share = jnp.where((watch.wait == 0) & (screen.explained | (state.share == 1)), share, 0)
 
         status = first_of(
             (alarm != Status.OK, alarm),
             (~info.ok, info.status),
             (pause > 0, Status.REFILLING),
-            ((share == 0) & (self.fallback is not None), Status.HANDED_BACK),
+            (share == 0, Status.HANDED_BACK),
         )
         departure, pause = self._departure(inner.gain, share, scope), jnp.maximum(pause - 1, 0)
-        new = SupervisedState(inner, screen, pause, share, wait, usual, setpoint, departure, state.fallback_offset)
-        return new, UpdateInfo(status, info.excitation)
+        new = SupervisedState(inner, screen, pause, share, *watch, setpoint, departure, state.fallback_offset)
+        return new, SupervisedInfo(status, info.excitation, share)
 
     def is_in_control(self, state: SupervisedState) -> Array | bool:
         return self.fallback is None or state.share == 1
 
-    def _next_share(self, inner: State, share: Array, scope: Scope) -> Array:
-        """One step more if the loop is then probably stable, the same if it still is, and otherwise none."""
+    def _next_share(self, inner: State, share: Array, scope: Scope) -> tuple[Array, Array]:
+        """One step more if the loop is then probably stable, the same if it still is, and otherwise none.
 
-        def is_safe(share: Array) -> Array:
+        With it comes the covariance of the outputs that the model expects after that step.
+        """
+
+        def at(share: Array) -> tuple[Array, Array]:
             in_force = inner.with_gain(inner.gain + self._departure(inner.gain, share, scope))
-            return is_probably_stable(in_force.loop(), inner.data)
+            safe, covariance = outlook(in_force.loop(), inner.data)
+            return safe, covariance[: scope.outputs, : scope.outputs]
 
         more = jnp.minimum(jnp.round(share * _FADE_STEPS + 1) / _FADE_STEPS, 1)
         if self.fallback is None:
-            return jnp.where(is_safe(more), more, 0)
+            safe, covariance = at(more)
+            return jnp.where(safe, more, 0), covariance
         # A part of the way toward the learnt gain is safer, and its data show whether to go further.
-        safe = lax.map(is_safe, jnp.stack([more, share]))
-        return jnp.where(safe[0], more, jnp.where(safe[1], share, 0))
+        safe, covariances = lax.map(at, jnp.stack([more, share]))
+        return jnp.where(safe[0], more, jnp.where(safe[1], share, 0)), covariances[0]
 
     def _fallback(self, like: Array, scope: Scope) -> Array | None:
         if self.fallback is None:
@@ -186,6 +216,16 @@ class Supervised(Wrapper[SupervisedState]):
         size = self.depth * len(setpoint)
         return jnp.concatenate([z[:size] - jnp.concatenate([setpoint] * self.depth), z[size:]])
 
-    def _cost(self, y: Array, setpoint: Array, m: int, lanes: int) -> Array:
-        Q = self.weights(len(y), m, y.dtype, lanes)[0]
-        return quadratic(Q if y.ndim == lanes + 1 else Q[:, :, None], y - setpoint)
+    def _first_watch(self, batch: Batch, setpoint: Array, centre: Array) -> Watch:
+        """The way from the offline data's centre to the set point counts as a change of the set point."""
+        Q = self.weights(len(setpoint), batch.u.shape[1], setpoint.dtype, setpoint.ndim - 1)[0][:, :, None]
+        costs = (quadratic(Q, batch.x_next.swapaxes(0, 1) - about[:, None]) for about in (setpoint, centre))
+        usual, spread = (cost.max(0) if len(cost) else jnp.full_like(setpoint[0], jnp.inf) for cost in costs)
+        return Watch.at_start(usual, jnp.minimum(usual, spread), setpoint)
+
+
+def _noise_cost(Q: Array, covariance: Array, inner: State, screen: Screen) -> Array:
+    """The mean cost that the model expects, and at least that of one step's noise. A coarse sensor adds its rounding."""
+    expected, weights = sanitised(total(total(Q * covariance)), jnp.inf), diagonal(Q)
+    least = total(weights * inner.data.noise_variance[: len(Q)])
+    return jnp.maximum(expected, least) + total(weights * screen.step**2) / 12

@@ -44,6 +44,7 @@ class TrackingState(WrappedState):
     settling: Settling
     rejection: Float[Array, "m p *lanes"]  # the feedforward for each unit of disturbance
     rate: Array  # the disturbance rate in force
+    nominal_rates: Float[Array, "2 *lanes"]  # the controller's `mean_rate` and `disturbance_rate`, to resume with
 
     @property
     def origin(self) -> str:
@@ -153,7 +154,7 @@ class Tracking(Wrapper[TrackingState]):
         inner, status = self.controller.start(Batch(x, u, x_next, ones), gain, words, scope)
         disturbance = self._error(inner, means, detrended(batch, jnp.minimum(*rates))[1])
         last_input = batch.u[-1] if len(batch.u) else means.u
-        state = TrackingState(inner, *means, disturbance, last_input, inner.count, None, None, None)  # type: ignore
+        state = TrackingState(inner, *means, disturbance, last_input, inner.count, None, None, None, None)  # type: ignore
         return self._with_steady_state(state, scope), status
 
     def command(self, state: TrackingState, x: Array, draw: Draw, scope: Scope) -> Array:
@@ -203,6 +204,9 @@ class Tracking(Wrapper[TrackingState]):
         target = jnp.broadcast_to(value_at(self.setpoint, state.clock, state.x_mean.dtype), shape)
         return jnp.where(self._is_measured(target), jnp.nan, target)
 
+    def pace(self, like: Array) -> Array:
+        return self._rates(like)[1]
+
     def forecast(self, state: TrackingState, x: Array, u: Array, scope: Scope) -> tuple[Array, Array]:
         mean, variance = self.wrapped.forecast(state.inner, x - state.x_mean, u - state.u_mean, scope)
         mean += (state.next_mean + state.disturbance)[: scope.outputs]
@@ -229,8 +233,9 @@ class Tracking(Wrapper[TrackingState]):
         rejection = -mm(
             settling.inverse(self._importance(state, scope), data.input_size), settling.of_load[: scope.outputs]
         )
-        rate = self._rates(data.weight)[1] * trusted_share(data, gain, settling, rejection)
-        return dataclasses.replace(state, settling=settling, rejection=rejection, rate=rate)
+        rates = jnp.stack([jnp.broadcast_to(rate, data.weight.shape) for rate in self._rates(data.weight)])
+        rate = rates[1] * trusted_share(data, gain, settling, rejection)
+        return dataclasses.replace(state, settling=settling, rejection=rejection, rate=rate, nominal_rates=rates)
 
     def _importance(self, state: TrackingState, scope: Scope) -> Array:
         Q, _ = self.weights(scope.outputs, len(state.u_mean), state.u_mean.dtype, state.clock.ndim)

@@ -50,6 +50,10 @@ class Rig(eqx.Module):
         """The set point, if there is one, with NaN for an output that is free."""
         return None
 
+    def pace(self, like: Array) -> Array:
+        """The share of a lasting error that is removed in each step, or 0 if none is."""
+        return jnp.zeros_like(like)
+
     def features(self, state: Any, x: Array, scope: Scope) -> Array:
         """What the gain multiplies."""
         return x
@@ -134,6 +138,9 @@ class Wrapper(LiveController[S], Rig):
 
     def target(self, state: S, scope: Scope) -> Array | None:
         return self.wrapped.target(state.inner, scope)
+
+    def pace(self, like: Array) -> Array:
+        return self.wrapped.pace(like)
 
     def features(self, state: S, x: Array, scope: Scope) -> Array:
         return self.wrapped.features(state.inner, x, scope)
