@@ -1,13 +1,14 @@
 """When the fall-back takes the plant back from the learner, and for how long.
 
-The watch follows the error e = y − r and its cost eᵀQe. It hands back for two reasons:
+The `Watch` follows the size of the error e = y − r, which is √(eᵀQe). It hands back when that has grown past what is
+usual, or when the model's forecasts fail. Either may be a load and no fault of the learner, so the wait is short.
 
-- The cost has grown past what is usual. That may be a load and no fault of the learner, so the wait is short.
-- The error swings from side to side and does not die away. Each reversal is a strike, and so is each hand-back.
-  Three strikes close together show a loop that does not work, so the wait is long.
+Each hand-back counts as strikes against the learner, and so does each swing of a large error to the other side. Strikes
+fade. Several close together show a loop that does not work, and then the wait is long. After a strike only samples that
+the model learns from shorten the wait, so a frozen learner stays out.
 
-After a strike only samples that the model learns from shorten the wait, so a frozen learner stays out.
-`Supervised` advances the watch in each update, and gives the learner no share while `wait` is above 0.
+A change of the set point excuses an error of its own size, for a while. In return the forecasts must then hold more
+closely, because the plant may be leaving the range in which it is linear.
 """
 
 from typing import NamedTuple
@@ -15,71 +16,80 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.kernels import mv, quadratic, total
+from ..linalg.kernels import diagonal, mv, quadratic, total
+from .screening import Screen
 
 _GROWN = 2  # times the usual cost
 _HABIT = 0.02  # the pace at which a cost that the fall-back cannot lower comes to count as usual
 _SHORT_WAIT = 5  # updates
 _LONG_WAIT = 50  # settling times, of 1 / pace updates each; over so many, one more failed try adds little to the cost
-_STRIKES = 2.5  # three close together; loads that come and go two settling times apart stay below it
 _USUAL_PACE = 0.015  # where the controller removes errors faster than this, or has no such rate
-# In units of the mean cost that the noise accounts for, which the model can underrate by half:
-_LARGE = 12  # 3.5 standard deviations, which noise seldom reaches on both sides in turn
-_NOISE_PEAK = 32  # so that `_GROWN` times as much is 8 standard deviations, which it never reaches
+_HAND_BACK_STRIKES = 1.75  # a swing is one
+_MOST_STRIKES = 2.5  # passed by three swings, two hand-backs, or one of each
+_LARGE = 12  # times the noise's mean cost: 3.5 standard deviations, which it seldom reaches on both sides in turn
+_NEGLIGIBLE = 1e-6  # of the usual cost; no error below this is large, even on a plant without noise
+_DRIVEN = 0.25  # of the usual cost, which probing at a quarter of the offline input's size stays below
+_STRAYING = 4  # the screen's surprise beyond which the forecasts fail, during a large change of the set point
+_BLIND = 0.25  # of a change of the set point; a forecast with a larger standard deviation is no guide to it
+
+
+class Sample(NamedTuple):
+    """What one update shows the watch."""
+
+    error: Float[Array, "p *lanes"]
+    move: Float[Array, "p *lanes"]  # of the set point, since the last reading
+    variance: Float[Array, "p *lanes"]  # of the forecast of this reading
+    noise_cost: Array  # the mean of eᵀQe that the noise accounts for
+    driven: Array  # whether more than that noise may be moving the loop, as probing does
+    outlier: Array
+    in_control: Array  # whether the learner had a share in the last input
+    learnt: Array  # whether the model learnt from this sample
 
 
 class Watch(NamedTuple):
-    usual_cost: Array  # the lasting cost, and what is left of the allowances for changes of the set point
-    lasting_cost: Array  # the largest in the offline data, and what the fall-back has been unable to lower since
+    usual_cost: Array  # the largest eᵀQe in the offline data, and what the fall-back has been unable to lower since
+    allowance: Array  # the size of error that recent changes of the set point excuse
     peak: Float[Array, "p *lanes"]  # the latest large error, fading
-    strikes: Array  # they fade while the learner has a share
+    strikes: Array
     wait: Array  # updates to go until the learner may take over again
 
-    @classmethod
-    def at_start(cls, usual_cost: Array, lasting_cost: Array, setpoint: Array) -> "Watch":
-        zero = jnp.zeros_like(usual_cost)
-        return cls(usual_cost, lasting_cost, jnp.zeros_like(setpoint), zero, zero.astype(jnp.int32))
+    def is_blind_to(self, move: Array, variance: Array, Q: Array) -> Array:
+        """Whether the set point jumps beyond the offline data, to where a forecast with this variance is no guide."""
+        cost, doubt = quadratic(Q, move), total(diagonal(Q) * jnp.where(variance < jnp.inf, variance, 0))
+        return (cost > _GROWN * self.usual_cost) & (doubt > _BLIND**2 * cost)
 
-    def advanced(
-        self,
-        Q: Array,
-        error: Array,
-        move: Array,
-        noise_cost: Array,
-        pace: Array,
-        in_control: Array,
-        learnt: Array,
-        explained: Array,
-    ) -> "Watch":
-        """The watch after one more reading.
+    def advanced(self, sample: Sample, screen: Screen, Q: Array, pace: Array) -> "Watch":
+        """The watch after one more reading. `pace` is the share of a lasting error that is removed in a step, or 0."""
+        pace = jnp.where((pace > 0) & (pace < _USUAL_PACE), pace, _USUAL_PACE)
+        blind = self.is_blind_to(sample.move, sample.variance, Q)
+        in_control, size = sample.in_control & ~blind, _size(Q, sample.error)
+        allowance = self.allowance + _size(Q, sample.move)
+        unexcused = jnp.maximum(size - allowance, 0) ** 2
 
-        Args:
-            move: the change of the set point since the last reading.
-            noise_cost: the mean cost that the noise accounts for.
-            pace: the share of a lasting error that the controller removes in each step, or 0.
-            in_control: whether the learner had a share in the last input.
-            learnt, explained: whether the model learnt from this sample, and whether it explains the recent ones.
-        """
-        cost, pace = quadratic(Q, error), jnp.where((pace > 0) & (pace < _USUAL_PACE), pace, _USUAL_PACE)
-        # A change of the set point excuses an error of its own size and no more, so a ramp cannot hide a swing.
-        usual = (jnp.sqrt(self.usual_cost) + jnp.sqrt(abs(quadratic(Q, move)))) ** 2
-        at_rest = jnp.maximum(self.lasting_cost, _NOISE_PEAK * noise_cost)
-        grown, large = cost > _GROWN * usual, in_control & (cost > _LARGE * noise_cost)
+        grown = size**2 > _GROWN * (jnp.sqrt(self.usual_cost) + allowance) ** 2
+        strays = sample.outlier | (screen.surprise > _STRAYING).any(0)
+        fails = screen.mismatched | (strays & (allowance**2 > _GROWN * self.usual_cost))
 
-        peak = (1 - pace) * self.peak
-        excused = cost + _GROWN * at_rest < _GROWN * usual
-        reverses = large & (cost > quadratic(Q, peak)) & ~excused & (total(error * mv(Q, peak)) < 0)
-        is_peak = large & (cost > quadratic(Q, peak))
-        strikes = jnp.where(in_control, 1 - pace / 2, 1) * self.strikes + (reverses | (grown & large))
-        out = strikes > _STRIKES
+        least = jnp.where(sample.driven & screen.explained, _DRIVEN, _NEGLIGIBLE) * self.usual_cost
+        large = in_control & (unexcused > jnp.maximum(_LARGE * sample.noise_cost, least))
+        peak = jnp.where(in_control, 1 - pace, 0) * self.peak
+        is_peak = large & (size > _size(Q, peak))
+        swings = is_peak & (total(sample.error * mv(Q, peak)) < 0)
+        strikes = jnp.where(in_control, 1 - pace / 2, 1) * self.strikes + swings
+        strikes += jnp.where((grown & large) | (fails & in_control), _HAND_BACK_STRIKES, 0)
+        out = strikes > _MOST_STRIKES
 
-        restarts = grown | ((self.wait > 0) & ~explained)
+        restarts = blind | grown | fails | ((self.wait > 0) & ~screen.explained)
         due = jnp.where(out, _LONG_WAIT / pace, _SHORT_WAIT * restarts).astype(self.wait.dtype)
-        wait = jnp.maximum(self.wait - (learnt | (strikes < 1)), due)
-
-        # The allowance fades as the square of an error does, but no faster than a slow plant follows.
-        faded = jnp.minimum(usual, jnp.maximum((1 - 2 * pace) * usual + 2 * pace * at_rest, cost))
-        habit = jnp.where(in_control, 0, _HABIT * jnp.maximum(cost - usual, 0))
+        habit = jnp.where(in_control, 0, _HABIT * jnp.maximum(unexcused - self.usual_cost, 0))
         return Watch(
-            faded + habit, self.lasting_cost + habit, jnp.where(is_peak, error, peak), jnp.where(out, 1, strikes), wait
+            self.usual_cost + habit,
+            jnp.clip(size, (1 - pace) * allowance, allowance),  # it fades no faster than a slow plant follows
+            jnp.where(is_peak, sample.error, peak),
+            jnp.where(out, 1, strikes),
+            jnp.maximum(self.wait - (sample.learnt | (strikes < 1)), due),
         )
+
+
+def _size(Q: Array, error: Array) -> Array:
+    return jnp.sqrt(abs(quadratic(Q, error)))

@@ -69,6 +69,10 @@ class Screen(NamedTuple):
         return (self.surprise < _EXPLAINED).all(0)
 
     @property
+    def mismatched(self) -> Array:
+        return (self.surprise > _MISMATCH).any(0)
+
+    @property
     def step(self) -> Array:
         """The step of a coarse sensor, and 0 for any other."""
         return jnp.where(self.patience > 0, self.resolution, 0)
@@ -112,7 +116,7 @@ class Screen(NamedTuple):
             (missing.any(0), Status.BAD_SAMPLE),
             (stuck.any(0), Status.STUCK_SENSOR),
             (outlier.any(0), Status.OUTLIER),
-            ((surprise > _MISMATCH).any(0), Status.MISMATCH),
+            (screen.mismatched, Status.MISMATCH),
         )
         # A lasting change is learnt from, but for the jump with which it was let through.
         return screen, (replaced | (far & (self.suspect == _MOST_IN_A_ROW))).any(0), status

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..control.keys import Words
+from ..control.keys import Words, key_words
 from ..control.part import Draw, Scope
 from ..control.protocol import Controller, UpdateInfo
 from ..control.settings import over_lanes, stored
@@ -26,7 +26,7 @@ from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import diagonal, mv, quadratic, total
 from ..linalg.status import Status, first_of
-from .handback import Watch
+from .handback import Sample, Watch
 from .screening import Screen
 from .wrapper import Wrapper
 
@@ -40,7 +40,7 @@ class SupervisedState(WrappedState):
     pause: Array  # updates to go until the history is free of a doubtful reading
     share: Array
     usual_cost: Array  # this and the next four are a `Watch`; saved states name them here
-    lasting_cost: Array
+    allowance: Array
     peak: Array
     strikes: Array
     wait: Array
@@ -58,7 +58,7 @@ class SupervisedState(WrappedState):
 
     @property
     def watch(self) -> Watch:
-        return Watch(self.usual_cost, self.lasting_cost, self.peak, self.strikes, self.wait)
+        return Watch(self.usual_cost, self.allowance, self.peak, self.strikes, self.wait)
 
 
 class SupervisedInfo(UpdateInfo):
@@ -76,8 +76,8 @@ class Supervised(Wrapper[SupervisedState]):
 
     The model's forecast stands in for a reading that is missing, stuck or a lone outlier, and learning waits until
     that has left the history. A fall-back is a gain, or an input given to `act`. The learner fades in once its loop
-    is stable with a probability of about 99 %. It drops out when that ends, or when the error grows or swings, and
-    then returns only after it has learnt more.
+    is stable with a probability of about 99 %. It drops out when that ends, when its forecasts fail, or when the
+    error grows or swings. It then returns only after it has learnt more.
 
     Args:
         controller: any controller. This wrapper goes outermost.
@@ -117,7 +117,8 @@ class Supervised(Wrapper[SupervisedState]):
                 z, u, _, ones = history_batch(batch, self.depth)
                 z, u = (signal.sum(0) / jnp.maximum(ones.sum(0), 1) for signal in (z, u))
                 offset = u - mv(fallback, self._about(z, setpoint))
-        watch, departure = self._first_watch(batch, setpoint, centre), self._departure(inner.gain, zero, scope)
+        watch = self._first_watch(*lax.stop_gradient((batch, setpoint, centre)))
+        departure = self._departure(inner.gain, zero, scope)
         return SupervisedState(inner, Screen.after(batch), none, zero, *watch, setpoint, departure, offset), status
 
     def command(self, state: SupervisedState, x: Array, draw: Draw, scope: Scope) -> Array:
@@ -128,10 +129,14 @@ class Supervised(Wrapper[SupervisedState]):
         return self.command_beside(state, x, draw, state.fallback_offset + mv(gain, deviation), scope)
 
     def command_beside(self, state: SupervisedState, x: Array, draw: Draw, fallback: Array, scope: Scope) -> Array:
-        learnt = self.controller.command(state.inner, state.screen.cleaned(x), draw, scope)
+        y = state.screen.cleaned(x)
+        learnt = self.controller.command(state.inner, y, draw, scope)
         # The existing controller saw the reading unscreened.
         known = jnp.where(is_usable(fallback), fallback + self.probe(state, draw), learnt)
-        return self.limit(jnp.where(state.share > 0, state.share * learnt + (1 - state.share) * known, known), state)
+        # One wrong step toward a far set point can cost more than all the rest, so this cannot wait for the update.
+        move, variance = self._setpoint(state, scope) - state.setpoint, self.forecast(state, y, self.limit(known, state), scope)[1]
+        share = jnp.where(state.watch.is_blind_to(move, variance, self._Q(state)), 0, state.share)
+        return self.limit(jnp.where(share > 0, share * learnt + (1 - share) * known, known), state)
 
     def learn(
         self, state: SupervisedState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
@@ -148,13 +153,20 @@ class Supervised(Wrapper[SupervisedState]):
         inner, info = self.controller.learn(state.inner, y, u, y_next, active & (pause == 0), scope)
 
         setpoint = self._setpoint(state, scope)
-        Q = self.weights(len(x), len(u), x.dtype, x.ndim - 1)[0]
         share, covariance = self._next_share(*lax.stop_gradient((inner, state.share)), scope)
-        error, move = y_next - setpoint, setpoint - state.setpoint
-        sizes = Q, error, move, _noise_cost(Q, covariance, inner, screen), self.pace(share)
-        watch = Watch.advanced(
-            *lax.stop_gradient((state.watch, *sizes)), state.share > 0, inner.count > state.count, screen.explained
+        Q, pace, variance = self._Q(state), self.pace(share), forecast[1]
+        probes = (self.probe(state, Draw(jnp.ones_like(u), key_words(None))) != 0).any(0)
+        sample = Sample(
+            error=y_next - setpoint,
+            move=setpoint - state.setpoint,
+            variance=variance,
+            noise_cost=_noise_cost(Q, covariance, inner, screen),
+            driven=probes | (variance == jnp.inf).any(0) | (pace == 0),  # a measured disturbance has no forecast
+            outlier=alarm == Status.OUTLIER,
+            in_control=state.share > 0,
+            learnt=inner.count > state.count,
         )
+        watch = Watch.advanced(*lax.stop_gradient((state.watch, sample, screen, Q, pace)))
         # No take-over starts or goes on while the model is surprised. One that is complete is judged by its results.
         share = jnp.where((watch.wait == 0) & (screen.explained | (state.share == 1)), share, 0)
 
@@ -202,6 +214,9 @@ class Supervised(Wrapper[SupervisedState]):
         fallback = self._fallback(learnt, scope)
         return jnp.zeros_like(learnt) if fallback is None else (1 - share) * (fallback - learnt)
 
+    def _Q(self, state: SupervisedState) -> Array:
+        return self.weights(len(state.setpoint), len(state.gain), state.share.dtype, state.share.ndim)[0]
+
     def _padded(self, gain: inputs.AnyArray, outputs: int, m: int) -> Any:
         size = history_size(outputs, m, self.depth)
         gain = inputs.gain_matrix("fallback", gain, size if gain.size == m * size else outputs, m)
@@ -218,14 +233,16 @@ class Supervised(Wrapper[SupervisedState]):
 
     def _first_watch(self, batch: Batch, setpoint: Array, centre: Array) -> Watch:
         """The way from the offline data's centre to the set point counts as a change of the set point."""
-        Q = self.weights(len(setpoint), batch.u.shape[1], setpoint.dtype, setpoint.ndim - 1)[0][:, :, None]
-        costs = (quadratic(Q, batch.x_next.swapaxes(0, 1) - about[:, None]) for about in (setpoint, centre))
-        usual, spread = (cost.max(0) if len(cost) else jnp.full_like(setpoint[0], jnp.inf) for cost in costs)
-        return Watch.at_start(usual, jnp.minimum(usual, spread), setpoint)
+        Q = lax.stop_gradient(self.weights(len(setpoint), batch.u.shape[1], setpoint.dtype, setpoint.ndim - 1)[0])
+        costs = (quadratic(Q[:, :, None], batch.x_next.swapaxes(0, 1) - about[:, None]) for about in (setpoint, centre))
+        whole, spread = (cost.max(0) if len(cost) else jnp.full_like(setpoint[0], jnp.inf) for cost in costs)
+        allowance, zero = jnp.where(whole > spread, jnp.sqrt(whole) - jnp.sqrt(spread), 0), jnp.zeros_like(whole)
+        return Watch(jnp.minimum(whole, spread), allowance, jnp.zeros_like(setpoint), zero, zero.astype(jnp.int32))
 
 
 def _noise_cost(Q: Array, covariance: Array, inner: State, screen: Screen) -> Array:
-    """The mean cost that the model expects, and at least that of one step's noise. A coarse sensor adds its rounding."""
+    """The mean of eᵀQe that the model expects, and at least that of one step's noise, with a coarse sensor's rounding."""
     expected, weights = sanitised(total(total(Q * covariance)), jnp.inf), diagonal(Q)
-    least = total(weights * inner.data.noise_variance[: len(Q)])
-    return jnp.maximum(expected, least) + total(weights * screen.step**2) / 12
+    cost = jnp.maximum(expected, total(weights * inner.data.noise_variance[: len(Q)]))
+    # A model that has lived through a swing overrates the noise for long, which would hide the next swing.
+    return cost * jnp.minimum(2 * screen.surprise.max(0), 1) + total(weights * screen.step**2) / 12

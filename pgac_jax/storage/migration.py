@@ -1,26 +1,34 @@
-"""States of earlier formats, brought up to date."""
+"""States of earlier formats, brought up to date.
+
+Each format only added arrays. `brought_up_to_date` keeps every stored one and supplies the rest. `load_state` then has
+the controller work out those that follow from the others, or from its own settings.
+"""
 
 import numpy as np
 
-# What version 2 added. The controller works out all but the first three from the other fields.
-_ADDED = (
-    "words",
-    "last_input",
-    "clock",
-    "settling.of_input",
-    "settling.of_load",
-    "settling.of_drift",
-    "rejection",
-    "rate",
-)
+# What each version added. An array starts from zeros, unless `_TAKEN_FROM` names another to copy.
+_ADDED = {
+    2: (
+        "words",
+        "last_input",
+        "clock",
+        "settling.of_input",
+        "settling.of_load",
+        "settling.of_drift",
+        "rejection",
+        "rate",
+    ),
+    3: ("nominal_rates", "allowance", "peak", "strikes"),
+}
+_TAKEN_FROM = {"clock": "inner.count", "last_input": "u_mean"}
 
 
-def from_format_1(arrays: dict[str, np.ndarray], blanks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Every stored array as it is, and the new ones. `blanks` has zeros for each array of today's state."""
-    added = {name: blank for name, blank in blanks.items() if name.replace("inner.", "") in _ADDED}
-    for name, blank in added.items():
-        if name.endswith("clock"):
-            added[name] = arrays.get(name.replace("clock", "inner.count"), blank)
-        elif name.endswith("last_input"):
-            added[name] = arrays.get(name.replace("last_input", "u_mean"), blank)
+def brought_up_to_date(
+    arrays: dict[str, np.ndarray], version: int, blanks: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Every stored array as it is, and the newer ones. `blanks` has zeros for each array of today's state."""
+    newer, added = [field for since, fields in _ADDED.items() if since > version for field in fields], {}
+    for name, blank in blanks.items():
+        if (field := name.replace("inner.", "")) in newer:
+            added[name] = arrays.get(name.replace(field, _TAKEN_FROM.get(field, field)), blank)
     return added | arrays

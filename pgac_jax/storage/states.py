@@ -27,9 +27,9 @@ from ..linalg.status import FLOAT64_ADVICE
 from ..rigs.wrapper import rig_of
 from ..runtime.loops import is_key
 from .arrays import write_arrays
-from .migration import from_format_1
+from .migration import brought_up_to_date
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "pgac_jax state"
 _OWN = "a controller of the user's"
 _MOST_GUESSES = 200
@@ -40,9 +40,13 @@ class _Saved(NamedTuple):
     origin: str
     arrays: dict[str, np.ndarray]
 
+    def named(self, field: str) -> Iterator[np.ndarray]:
+        """The arrays of that name, in whichever part."""
+        return (array for name, array in self.arrays.items() if name.replace("inner.", "") == field)
+
     @property
     def gain(self) -> np.ndarray:
-        return next(array for name, array in self.arrays.items() if name.replace("inner.", "") == "gain")
+        return next(self.named("gain"))
 
 
 def save_state(path: PathLike, state: PyTree) -> None:
@@ -103,25 +107,28 @@ def load_state(path: PathLike, controller: Controller) -> Any:
     # The next probing is all that differs between a controller with `AsNeeded` and one without.
     arrays = {name: array for name, array in saved.arrays.items() if name in expected or not _is_probing(name)}
     arrays = {name: blank for name, blank in blanks.items() if _is_probing(name)} | arrays
-    arrays = from_format_1(arrays, blanks) if saved.version == 1 else arrays
+    arrays = brought_up_to_date(arrays, saved.version, blanks)
     if shapes != {name: array.shape for name, array in arrays.items()}:
         raise ValueError(f"{refusal}, whose rule keeps other arrays than this one's")
     state = _filled(template, arrays)
-    if saved.version == FORMAT:
+    if set(arrays) <= set(saved.arrays) or saved.version == FORMAT:
         return state
     complete = inputs.broadcasting(lambda state: rig_of(part).completed(state, scope))
     for _ in batch:
         complete = jax.vmap(complete)
-    return jax.jit(complete)(state)
+    return _filled(template, _named(jax.jit(complete)(state)) | saved.arrays)
 
 
-def saved_sizes(path: PathLike) -> tuple[int, int]:
-    """The lags and the outputs of a saved state of a commissioned controller."""
+def saved_settings(path: PathLike) -> tuple[int, int, np.ndarray | None]:
+    """Of a commissioned controller's saved state: the lags, the outputs, and from format 3 on `nominal_rates`."""
     saved = _read(path)
     if not (found := re.fullmatch(r"Supervised\(OutputFeedback\(.*, lags=(\d+)\)\)", saved.origin)):
         raise ValueError(f"{path} holds the state of {saved.origin}, which commission did not make; use load_state")
     (m, size), lags = saved.gain.shape[-2:], int(found[1])
-    return lags, (size - (lags - 1) * m) // lags
+    rates = next(saved.named("nominal_rates"), None)
+    if rates is not None and (rates.shape[-1:] != (2,) or len(rates := np.unique(rates.reshape(-1, 2), axis=0)) != 1):
+        raise ValueError(f"{path} does not hold one pair of rates, as a commissioned state does; use load_state")
+    return lags, (size - (lags - 1) * m) // lags, None if rates is None else rates[0]
 
 
 def _read(path: PathLike) -> _Saved:

@@ -55,7 +55,7 @@ def test_another_controllers_state_is_refused(saved, other):
 
 def test_a_later_format_is_refused(saved, monkeypatch):
     monkeypatch.setattr("pgac_jax.storage.states.FORMAT", 0)
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         pg.load_state(saved, CONTROLLER)
 
 
