@@ -1,9 +1,14 @@
-"""From recorded inputs and outputs to a controller for a rig, in one call."""
+"""From recorded inputs and outputs to a controller for a rig, in one call.
+
+The data settle two things that a user would otherwise tune. The loop's `bandwidth` gives the two rates of `Tracking`,
+and the signals, less their moving means at that rate, give the lags. A saved state brings both with it.
+"""
 
 import os
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,9 +24,15 @@ from ..linalg.status import FLOAT64_ADVICE
 from ..rigs.output_feedback import OutputFeedback
 from ..rigs.supervised import Supervised, SupervisedState
 from ..rigs.tracking import Tracking
-from ..storage.states import load_state, saved_sizes
+from ..storage.states import load_state, saved_settings
+from .bandwidth import bandwidth
+
+T = TypeVar("T")
 
 _DISTURBANCE_RATE = 0.015  # a faster filter passes too much noise to the inputs of an ill-conditioned plant
+_MEAN_RATE = 0.1
+_ORDINARY = 0.05  # the bandwidth, in radians per sample, below which both rates slow down with it
+_TOO_FINE = 0.005  # the same, below which the longest history spans too little of the plant's response
 _SAFE = 0.95  # the probability of a stable loop below which a start is not safe
 _FEW = 5  # samples for each coefficient, below which that probability says little
 _FEWEST = 50  # samples; fewer cannot show a dead time or a hidden state
@@ -41,6 +52,8 @@ def commission(
     fallback: Numbers | None = None,
     lags: int | None = None,
     forgetting: Numbers = 1.0,
+    disturbance_rate: Numbers | None = None,
+    mean_rate: Numbers | None = None,
 ) -> tuple[Supervised, SupervisedState]:
     """A controller for a rig and its first state, with nothing to tune. It warns if the data allow no safe start.
 
@@ -54,6 +67,8 @@ def commission(
         fallback: as in `Supervised`.
         lags: how many past readings the gain acts on. The default is chosen from the data.
         forgetting: as in `AdaptiveLQR`.
+        disturbance_rate, mean_rate: as in `Tracking`. By default they are 0.015 and 0.1, and lower where the data
+            show a finely sampled plant. A saved state keeps its own.
 
     >>> u, noise = np.random.default_rng(0).normal(size=(2, 400))
     >>> y = np.convolve([0, *(u + 0.1 * noise)], 0.5 ** np.arange(40))[:401]
@@ -62,28 +77,39 @@ def commission(
     [2.]
     """
     learner = AdaptiveLQR(Q, R, probing=AsNeeded(), forgetting=forgetting)
-    around = partial(
-        Tracking, learner, limits=limits, rate_limit=rate_limit, measured=measured, disturbance_rate=_DISTURBANCE_RATE
-    )
-    tracking = around(setpoint)
+    around = partial(Tracking, learner, limits=limits, rate_limit=rate_limit, measured=measured)
+    checked = around(setpoint, disturbance_rate=_or(disturbance_rate, 0), mean_rate=_or(mean_rate, 0))
 
-    def composed(lags: int, outputs: int) -> Supervised:
-        target = tracking.setpoint
+    def tracking(outputs: int, rates: np.ndarray) -> Tracking:
+        target = checked.setpoint
         if not callable(target) and target.size == 1:  # one entry for each output, so that any later one fits
             target = np.full(outputs, target)
-        return Supervised(OutputFeedback(around(target), lags), fallback)
+        return around(target, mean_rate=_or(mean_rate, rates[0]), disturbance_rate=_or(disturbance_rate, rates[1]))
 
+    usual_rates = np.array([_MEAN_RATE, _DISTURBANCE_RATE])
     if isinstance(data, str | os.PathLike):
-        saved, outputs = saved_sizes(data)
-        controller = composed(saved if lags is None else lags, outputs)
+        saved_lags, outputs, rates = saved_settings(data)
+        controller = Supervised(
+            OutputFeedback(tracking(outputs, _or(rates, usual_rates)), _or(lags, saved_lags)), fallback
+        )
         return controller, load_state(data, controller)
     if not inputs.is_concrete(data):
         raise TypeError("commission chooses the lags from the data, so it cannot run under jit, vmap or grad")
     y, u, y_next, _ = map(np.asarray, checked_batch(data))
-    needed = _choose_lags(y, u, y_next, float(tracking.mean_rate))
-    controller = composed(needed if lags is None else lags, y.shape[1])
+    (p, m), runs = (y.shape[1], u.shape[1]), _runs(y, u, y_next)
+    checked.check(p, p, m)
+    weights = (np.asarray(inputs.weight_matrix(*each)) for each in (("Q", learner.Q, p), ("R", learner.R, m)))
+    speed = bandwidth(*_joined(runs, p), *weights, checked.measured)
+    inner = tracking(p, min(1, speed / _ORDINARY) * usual_rates)
+    needed = choose_lags(*_joined([_less_moving_mean(run, float(inner.mean_rate)) for run in runs], p))
+    controller = Supervised(OutputFeedback(inner, _or(lags, needed)), fallback)
     state = controller.init(data)
     doubts = _doubts(state, u)
+    if speed < _TOO_FINE:
+        doubts.append(
+            "the plant is sampled too finely to be controlled well; record and control it at intervals about "
+            f"{float(f'{_ORDINARY / speed:.1g}'):.0f} times as long, and hold the input in between"
+        )
     if needed > _TOO_SHORT * controller.depth:
         doubts.append(f"the data call for {needed} lags, so a model with {lags} may be biased and yet sure of itself")
     for doubt in doubts:
@@ -91,18 +117,29 @@ def commission(
     return controller, state
 
 
-def _choose_lags(y: np.ndarray, u: np.ndarray, y_next: np.ndarray, rate: float) -> int:
-    """On the signals as the controller fits them: less their moving means, and with a row put in at each break."""
+def _or(given: T | None, default: T) -> T:
+    return default if given is None else given
+
+
+def _runs(y: np.ndarray, u: np.ndarray, y_next: np.ndarray) -> list[np.ndarray]:
+    """The rows [y, u] of each unbroken stretch, and one more for its last reading."""
+    ends = [*np.flatnonzero((y[1:] != y_next[:-1]).any(1)) + 1, len(y)]
+    return [
+        np.hstack([np.vstack([y[start:end], y_next[end - 1]]), np.vstack([u[start:end], u[end - 1]])])
+        for start, end in zip([0, *ends], ends, strict=False)
+    ]
+
+
+def _less_moving_mean(run: np.ndarray, rate: float) -> np.ndarray:
     import scipy.signal  # slow to import
 
-    ends = [*np.flatnonzero((y[1:] != y_next[:-1]).any(1)) + 1, len(y)]
-    rows, linked = [], []
-    for start, end in zip([0, *ends], ends, strict=False):
-        run = np.hstack([np.vstack([y[start:end], y_next[end - 1]]), np.vstack([u[start:end], u[end - 1]])])
-        rows.append(scipy.signal.lfilter([1, -1], [1, rate - 1], run - run[0], axis=0))
-        linked += [True] * (end - start) + [False]
-    outputs, inputs = np.hsplit(np.vstack(rows), [y.shape[1]])
-    return choose_lags(outputs, inputs, np.array(linked[:-1]))
+    return np.asarray(scipy.signal.lfilter([1, -1], [1, rate - 1], run - run[0], axis=0))
+
+
+def _joined(runs: list[np.ndarray], outputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The outputs, the inputs, and which rows are linked to the next."""
+    rows, linked = np.vstack(runs), np.concatenate([np.arange(len(run))[::-1] > 0 for run in runs])
+    return rows[:, :outputs], rows[:, outputs:], linked[:-1]
 
 
 def _doubts(state: SupervisedState, u: np.ndarray) -> list[str]:
