@@ -12,6 +12,8 @@ import numpy as np
 
 import pgac_jax as pg
 
+FROZEN_AT, CHANGE_AT = 350, 400
+
 
 @dataclasses.dataclass(frozen=True)
 class Process:
@@ -36,8 +38,9 @@ class Trouble:
     steps: int
     scored_from: int
     setpoint: Callable[[int], float] = lambda t: 0.0
-    more_delay: int = 0  # from step 400 on
-    frozen: bool = False  # from step 350 on
+    more_delay: int = 0  # from CHANGE_AT on
+    frozen: bool = False  # from FROZEN_AT on
+    guarded: bool = True  # whether the PID is the fall-back
 
 
 class Run:
@@ -57,9 +60,9 @@ class Run:
         return np.clip(u, -self.process.limit, self.process.limit)
 
     def pid(self, setpoint: float) -> np.ndarray:
-        (P, I, D), error = self.process.pid, setpoint - self.y  # noqa: E741
-        u = P * error + self.integral - D * (self.y - self.last_y)
-        self.integral = self.integral + I * error * (abs(u) < self.process.limit)
+        (kp, ki, kd), error = self.process.pid, setpoint - self.y
+        u = kp * error + self.integral - kd * (self.y - self.last_y)
+        self.integral = self.integral + ki * error * (abs(u) < self.process.limit)
         return self.limited(u)
 
     def step(self, u: np.ndarray, more_delay: int = 0) -> np.ndarray:
@@ -115,10 +118,7 @@ ARM = Process(arm, 2, (15, 0.3, 100), 1, 0.003, 10, 0.05, 0.001, 0.5)
 MIXER = Process(lags(1, 20), 1, (1, 0.05, 0), 1, 0.001, 50, 0.4, 0.02, 2, delay=1)
 HEATERS = Process(lags([[1, 0.4], [0.3, 1]], 30, 5), 4, (1, 0.03, 0), 1, 0.003, 50, 0.4, 0.02, 3, channels=2)
 OVEN = Process(lags(2, 2000, 300), 2, (2.5, 0.00125, 0), 1, 0.1, 30, 2, 0.05, 2, 15, 6000)
-ROOMS = Process(
-    lags([[2, 0.6], [0.4, 1]], np.array([1000, 40]), np.array([150, 5])),
-    *(4, (1, 0.002, 0), 1, 0.1, 30, 1, 0.05, 2, 10, 6000, 2),
-)
+TANK = Process(lags(2, 1000), 1, (2, 0.002, 0), 1, 0.1, 30, 2, 0.05, 2, 15, 6000)
 
 
 def step_to(setpoint: float, back_at: float = np.inf) -> Callable[[int], float]:
@@ -130,13 +130,13 @@ TROUBLES = {
     "levitator, a step of 4 mm": Trouble(LEVITATOR, 500, 100, step_to(-4)),
     "arm, a step of 1.2 rad": Trouble(ARM, 500, 100, step_to(1.2)),
     **{
-        f"{name}, dead time + 7{', after a step' * moved}, {'frozen' if frozen else 'learning'}": Trouble(
-            process, 1200, 800, step_to(20 * moved, 200), 7, frozen
+        f"{name}, {delay} samples more dead time{', after a step' * moved}{', frozen' * frozen}": Trouble(
+            process, 1100, 750, step_to(20 * moved, 200), delay, frozen
         )
-        for name, process in (("mixer", MIXER), ("two heaters", HEATERS))
+        for name, process, delay in (("mixer", MIXER, 7), ("two heaters", HEATERS, 10))
         for moved in (False, True)
         for frozen in (False, True)
     },
-    "oven, finely sampled": Trouble(OVEN, 6000, 3000),
-    "two rooms, one finely sampled": Trouble(ROOMS, 6000, 3000),
+    "tank, finely sampled": Trouble(TANK, 3000, 2000, guarded=False),
+    "oven, finely sampled": Trouble(OVEN, 3000, 2000, guarded=False),
 }

@@ -1,5 +1,10 @@
-"""`pg.commission`, with nothing tuned, beside an offset-free LQG controller that knows the plant."""
+"""`pg.commission`, with nothing tuned, beside an offset-free LQG controller that knows the plant, and beside a PID.
 
+The arguments choose what runs: the names of rigs, `pid` or `hand-over`. Without any, all of it runs.
+"""
+
+import copy
+import functools
 import sys
 import warnings
 from collections.abc import Callable
@@ -8,12 +13,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from harness import header, row, significant
+from pid_models import CHANGE_AT, FROZEN_AT, TROUBLES, Process, Run, Trouble
 from rig_models import LQG, MODELS, Model
 
 import pgac_jax as pg
 
 SEEDS, OFFLINE, STEPS, LOAD_AT, SETTLED, FAULT_AT = 5, 800, 1200, 200, 400, 100
-KEYS = np.random.default_rng(0).integers(0, 2**32, (STEPS, 2), dtype=np.uint32)
+PID_SEEDS = 3
+KEYS = np.random.default_rng(0).integers(
+    0, 2**32, (max(STEPS, *(each.steps for each in TROUBLES.values())), 2), dtype=np.uint32
+)
 Fault = Callable[[int, np.ndarray, np.ndarray, Model], np.ndarray]
 FAULTS: dict[str, Fault] = {
     "outlier": lambda t, y, last, model: y + 200 * model.sensor_noise * (t == FAULT_AT),
@@ -22,14 +31,17 @@ FAULTS: dict[str, Fault] = {
 }
 
 
+def mean_cost(errors: np.ndarray, inputs: np.ndarray, weights: Model | Process) -> float:
+    return weights.Q * (errors**2).sum(1).mean() + weights.R * inputs.var(0).sum()
+
+
 class Trace(NamedTuple):
     outputs: np.ndarray
     inputs: np.ndarray
     statuses: np.ndarray
 
     def settled_cost(self, model: Model) -> float:
-        y, u = self.outputs[-SETTLED:], self.inputs[-SETTLED:]
-        return model.Q * (y**2).sum(1).mean() + model.R * u.var(0).sum()
+        return mean_cost(self.outputs[-SETTLED:], self.inputs[-SETTLED:], model)
 
 
 class Bench:
@@ -104,6 +116,43 @@ def rigs(names: list[str]) -> None:
         row(name, f"{min(lags)} to {max(lags)}", *("" if cell is None else significant(cell, 2) for cell in cells))
 
 
+@functools.cache
+def commissioned(process: Process, seed: int) -> tuple[Run, Any, Any]:
+    run = Run(process, seed)
+    with warnings.catch_warnings(action="ignore"):
+        return run, *pg.commission(run.log, process.Q, process.R, limits=(-process.limit, process.limit))
+
+
+def cost_and_share(trouble: Trouble, seed: int, ours: bool) -> tuple[float, float]:
+    """The mean cost and the learner's mean share. The PID runs on throughout, and knows nothing of the learner."""
+    run, controller, state = commissioned(trouble.process, seed)
+    run, errors, inputs, shares = copy.deepcopy(run), [], [], []
+    for t in range(trouble.steps):
+        y, setpoint = run.y, trouble.setpoint(t)
+        u = run.pid(setpoint)
+        if ours:
+            controller = controller.with_setpoint(setpoint)
+            u = np.asarray(controller.act(state, y, KEYS[t], u if trouble.guarded else None))
+        y_next = run.step(u, trouble.more_delay * (t >= CHANGE_AT))
+        if ours:
+            state, _ = controller.update(state, y, u, y_next, not (trouble.frozen and t >= FROZEN_AT))
+        if t >= trouble.scored_from:
+            errors.append(run.x[: len(y)] - setpoint)
+            inputs.append(u)
+            shares.append(float(state.share))
+    return mean_cost(np.array(errors), np.array(inputs), trouble.process), float(np.mean(shares))
+
+
+def beside_the_pid() -> None:
+    header("rig and trouble", "cost over the PID's: median", "worst", "the learner's mean share")
+    for name, trouble in TROUBLES.items():
+        ours, pid = (
+            np.array([cost_and_share(trouble, seed, each) for seed in range(PID_SEEDS)]) for each in (True, False)
+        )
+        ratios = ours[:, 0] / pid[:, 0]
+        row(name, significant(np.median(ratios), 2), significant(ratios.max(), 2), f"{ours[:, 1].mean():.1f}")
+
+
 def hand_over() -> None:
     header(
         "plant: supervised / not",
@@ -134,6 +183,10 @@ def hand_over() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     pg.use_compilation_cache()
-    rigs(sys.argv[1:] or list(MODELS))
-    if not sys.argv[1:]:
-        hand_over()
+    tables = {"pid": beside_the_pid, "hand-over": hand_over}
+    chosen = sys.argv[1:] or [*MODELS, *tables]
+    if names := [name for name in chosen if name not in tables]:
+        rigs(names)
+    for name in chosen:
+        if name in tables:
+            tables[name]()

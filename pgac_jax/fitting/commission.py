@@ -31,8 +31,6 @@ T = TypeVar("T")
 
 _DISTURBANCE_RATE = 0.015  # a faster filter passes too much noise to the inputs of an ill-conditioned plant
 _MEAN_RATE = 0.1
-_ORDINARY = 0.05  # the bandwidth, in radians per sample, below which both rates slow down with it
-_TOO_FINE = 0.005  # the same, below which the longest history spans too little of the plant's response
 _SAFE = 0.95  # the probability of a stable loop below which a start is not safe
 _FEW = 5  # samples for each coefficient, below which that probability says little
 _FEWEST = 50  # samples; fewer cannot show a dead time or a hidden state
@@ -100,16 +98,11 @@ def commission(
     checked.check(p, p, m)
     weights = (np.asarray(inputs.weight_matrix(*each)) for each in (("Q", learner.Q, p), ("R", learner.R, m)))
     speed = bandwidth(*_joined(runs, p), *weights, checked.measured)
-    inner = tracking(p, min(1, speed / _ORDINARY) * usual_rates)
+    inner = tracking(p, speed.slowing * usual_rates)
     needed = choose_lags(*_joined([_less_moving_mean(run, float(inner.mean_rate)) for run in runs], p))
     controller = Supervised(OutputFeedback(inner, _or(lags, needed)), fallback)
     state = controller.init(data)
-    doubts = _doubts(state, u)
-    if speed < _TOO_FINE:
-        doubts.append(
-            "the plant is sampled too finely to be controlled well; record and control it at intervals about "
-            f"{float(f'{_ORDINARY / speed:.1g}'):.0f} times as long, and hold the input in between"
-        )
+    doubts = _doubts(state, u, speed.thinning)
     if needed > _TOO_SHORT * controller.depth:
         doubts.append(f"the data call for {needed} lags, so a model with {lags} may be biased and yet sure of itself")
     for doubt in doubts:
@@ -142,7 +135,7 @@ def _joined(runs: list[np.ndarray], outputs: int) -> tuple[np.ndarray, np.ndarra
     return rows[:, :outputs], rows[:, outputs:], linked[:-1]
 
 
-def _doubts(state: SupervisedState, u: np.ndarray) -> list[str]:
+def _doubts(state: SupervisedState, u: np.ndarray, thinning: int) -> list[str]:
     data, doubts = state.data, []
     probability, coefficients = state.uncertainty(400).stability_probability, data.theta.shape[1]
     advice = "record more, with larger independent changes of each input, or give a fallback"
@@ -151,7 +144,13 @@ def _doubts(state: SupervisedState, u: np.ndarray) -> list[str]:
         doubts.append(f"{unsafe}: the loop is stable with a probability of {100 * probability:.0f} %; {advice}")
     elif data.weight < _FEW * coefficients or len(u) < _FEWEST:
         doubts.append(f"{unsafe}: {len(u)} samples are too few to find the plant's order; {advice}")
-    for number in np.flatnonzero(np.asarray(data.input_size) < _WEAK * u.std(0)):
+    weak = np.flatnonzero(np.asarray(data.input_size) < _WEAK * u.std(0))
+    if thinning > 1 and not len(weak):  # without excitation, a log says nothing of the plant's speed
+        doubts.append(
+            "the plant is sampled too finely to be controlled well: it hardly moves within the longest history; "
+            f"record and control it at intervals about {thinning} times as long, and hold the input in between"
+        )
+    for number in weak:
         doubts.append(
             f"input {number} nearly follows from the other signals, so little is known of its effect; {advice}"
         )

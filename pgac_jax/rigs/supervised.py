@@ -26,6 +26,7 @@ from ..linalg import inputs
 from ..linalg.inputs import Numbers
 from ..linalg.kernels import diagonal, mv, quadratic, total
 from ..linalg.status import Status, first_of
+from ..runtime.batching import where_needed
 from .handback import Sample, Watch
 from .screening import Screen
 from .wrapper import Wrapper
@@ -133,9 +134,7 @@ class Supervised(Wrapper[SupervisedState]):
         learnt = self.controller.command(state.inner, y, draw, scope)
         # The existing controller saw the reading unscreened.
         known = jnp.where(is_usable(fallback), fallback + self.probe(state, draw), learnt)
-        # One wrong step toward a far set point can cost more than all the rest, so this cannot wait for the update.
-        move, variance = self._setpoint(state, scope) - state.setpoint, self.forecast(state, y, self.limit(known, state), scope)[1]
-        share = jnp.where(state.watch.is_blind_to(move, variance, self._Q(state)), 0, state.share)
+        share = jnp.where(self._is_blind(state, y, known, scope), 0, state.share)
         return self.limit(jnp.where(share > 0, share * learnt + (1 - share) * known, known), state)
 
     def learn(
@@ -182,6 +181,18 @@ class Supervised(Wrapper[SupervisedState]):
 
     def is_in_control(self, state: SupervisedState) -> Array | bool:
         return self.fallback is None or state.share == 1
+
+    def _is_blind(self, state: SupervisedState, y: Array, fallback: Array, scope: Scope) -> Array | bool:
+        """One wrong step toward a far set point can cost more than all the rest, so this cannot wait for the update."""
+        if self.target(state, scope) is None:
+            return False
+        move = self._setpoint(state, scope) - state.setpoint
+
+        def is_blind() -> Array:
+            variance = self.forecast(state, y, self.limit(fallback, state), scope)[1]
+            return Watch.is_blind_to(*lax.stop_gradient((state.watch, move, variance, self._Q(state))))
+
+        return where_needed((move != 0).any(0), is_blind, jnp.zeros_like(state.share, bool))
 
     def _next_share(self, inner: State, share: Array, scope: Scope) -> tuple[Array, Array]:
         """One step more if the loop is then probably stable, the same if it still is, and otherwise none.
