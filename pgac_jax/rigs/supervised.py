@@ -166,8 +166,7 @@ class Supervised(Wrapper[SupervisedState]):
             learnt=inner.count > state.count,
         )
         watch = Watch.advanced(*lax.stop_gradient((state.watch, sample, screen, Q, pace)))
-        # No take-over starts or goes on while the model is surprised. One that is complete is judged by its results.
-        share = jnp.where((watch.wait == 0) & (screen.explained | (state.share == 1)), share, 0)
+        share = jnp.where(watch.wait == 0, share, 0)
 
         status = first_of(
             (alarm != Status.OK, alarm),
