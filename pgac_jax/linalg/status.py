@@ -81,7 +81,7 @@ _MESSAGES = {
     ),
     Status.HANDED_BACK: (
         "the learner's share is 0, so any fall-back is in force, and without one the learner acts unguarded: "
-        "its loop is not probably stable, its model does not explain the latest data, or the error grew or swung"
+        "its loop is not probably stable, its forecasts failed or are too uncertain, or the error grew or swung"
     ),
     Status.UNCERTAIN: (
         "the model's steady-state gain is too uncertain to invert, so offsets are removed more slowly; "

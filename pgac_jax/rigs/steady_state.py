@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..estimation.least_squares import LeastSquares
@@ -47,5 +46,5 @@ def trusted_share(data: LeastSquares, gain: Array, settling: Settling, rejection
     x = settling.of_load + mm(settling.of_input, rejection)
     whitened = mm(T(data.factor), jnp.concatenate([mm(gain, x) + rejection, x]))
     p = x.shape[1]
-    variance = lax.stop_gradient(inner(mm(whitened, data.noise_covariance[:p, :p]), whitened))
+    variance = inner(mm(whitened, data.noise_covariance[:p, :p]), whitened)
     return jnp.where(variance < jnp.inf, jnp.minimum(1, _DOUBTFUL**2 / abs(variance)) ** 2, 0)

@@ -28,6 +28,7 @@ from ..linalg.kernels import diagonal, mv, quadratic, total
 from ..linalg.status import Status, first_of
 from ..runtime.batching import where_needed
 from .handback import Sample, Watch
+from .judging import judged
 from .screening import Screen
 from .wrapper import Wrapper
 
@@ -140,9 +141,9 @@ class Supervised(Wrapper[SupervisedState]):
     def learn(
         self, state: SupervisedState, x: Array, u: Array, x_next: Array, active: Array, scope: Scope
     ) -> tuple[SupervisedState, UpdateInfo]:
-        y = state.screen.cleaned(x)
+        y, lanes = state.screen.cleaned(x), x.ndim - 1
         forecast = lax.stop_gradient(self.forecast(state, y, sanitised(u), scope))
-        screen, doubtful, alarm = state.screen.advanced(lax.stop_gradient(x_next), *forecast)
+        screen, doubtful, alarm = judged(Screen.advanced, lanes, state.screen, x_next, *forecast)
         pause = jnp.where(
             doubtful,
             self.depth + 1,
@@ -159,13 +160,13 @@ class Supervised(Wrapper[SupervisedState]):
             error=y_next - setpoint,
             move=setpoint - state.setpoint,
             variance=variance,
-            noise_cost=_noise_cost(Q, covariance, inner, screen),
+            noise_cost=judged(_noise_cost, lanes, Q, covariance, inner.data.noise_variance[: len(x)], screen),
             driven=probes | (variance == jnp.inf).any(0) | (pace == 0),  # a measured disturbance has no forecast
             outlier=alarm == Status.OUTLIER,
             in_control=state.share > 0,
             learnt=inner.count > state.count,
         )
-        watch = Watch.advanced(*lax.stop_gradient((state.watch, sample, screen, Q, pace)))
+        watch = judged(Watch.advanced, lanes, state.watch, sample, screen, Q, pace)
         share = jnp.where(watch.wait == 0, share, 0)
 
         status = first_of(
@@ -201,7 +202,7 @@ class Supervised(Wrapper[SupervisedState]):
 
         def at(share: Array) -> tuple[Array, Array]:
             in_force = inner.with_gain(inner.gain + self._departure(inner.gain, share, scope))
-            safe, covariance = outlook(in_force.loop(), inner.data)
+            safe, covariance = judged(outlook, share.ndim, in_force.loop(), inner.data)
             return safe, covariance[: scope.outputs, : scope.outputs]
 
         more = jnp.minimum(jnp.round(share * _FADE_STEPS + 1) / _FADE_STEPS, 1)
@@ -250,9 +251,9 @@ class Supervised(Wrapper[SupervisedState]):
         return Watch(jnp.minimum(whole, spread), allowance, jnp.zeros_like(setpoint), zero, zero.astype(jnp.int32))
 
 
-def _noise_cost(Q: Array, covariance: Array, inner: State, screen: Screen) -> Array:
+def _noise_cost(Q: Array, covariance: Array, one_step: Array, screen: Screen) -> Array:
     """The mean of eᵀQe that the model expects, and at least that of one step's noise, with a coarse sensor's rounding."""
     expected, weights = sanitised(total(total(Q * covariance)), jnp.inf), diagonal(Q)
-    cost = jnp.maximum(expected, total(weights * inner.data.noise_variance[: len(Q)]))
+    cost = jnp.maximum(expected, total(weights * one_step))
     # A model that has lived through a swing overrates the noise for long, which would hide the next swing.
     return cost * jnp.minimum(2 * screen.surprise.max(0), 1) + total(weights * screen.step**2) / 12
