@@ -60,7 +60,7 @@ def bandwidth(
 
 
 def _edge(response: np.ndarray) -> float:
-    """The highest frequency at which the gain is above 1, or is level: its square is over half that at a fifth of it."""
+    """The highest frequency at which the gain is above 1, or level: its square is half that at a fifth of it."""
     squares = np.linalg.svd(response, compute_uv=False) ** 2
     level = np.maximum(squares[:-_FIFTH], _FAINT * np.minimum(squares[0], 1)) / 2
     reaches = squares[_FIFTH:] >= np.minimum(level, 1)

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jaxtyping import Array
 
 from ..linalg.kernels import lift
 from ..runtime.fusion import in_one_kernel

@@ -252,7 +252,7 @@ class Supervised(Wrapper[SupervisedState]):
 
 
 def _noise_cost(Q: Array, covariance: Array, one_step: Array, screen: Screen) -> Array:
-    """The mean of eᵀQe that the model expects, and at least that of one step's noise, with a coarse sensor's rounding."""
+    """The mean of eᵀQe that the model expects, at least that of one step's noise, plus a coarse sensor's rounding."""
     expected, weights = sanitised(total(total(Q * covariance)), jnp.inf), diagonal(Q)
     cost = jnp.maximum(expected, total(weights * one_step))
     # A model that has lived through a swing overrates the noise for long, which would hide the next swing.
