@@ -1,4 +1,4 @@
-"""Runs the wrappers' many small judgements cheaply, since a live step spends most of its time starting kernels."""
+"""Runs the many small judgements of `Supervised` cheaply. A live step spends much of its time starting kernels."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

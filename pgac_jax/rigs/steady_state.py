@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..estimation.least_squares import LeastSquares
@@ -46,5 +47,5 @@ def trusted_share(data: LeastSquares, gain: Array, settling: Settling, rejection
     x = settling.of_load + mm(settling.of_input, rejection)
     whitened = mm(T(data.factor), jnp.concatenate([mm(gain, x) + rejection, x]))
     p = x.shape[1]
-    variance = inner(mm(whitened, data.noise_covariance[:p, :p]), whitened)
+    variance = lax.stop_gradient(inner(mm(whitened, data.noise_covariance[:p, :p]), whitened))
     return jnp.where(variance < jnp.inf, jnp.minimum(1, _DOUBTFUL**2 / abs(variance)) ** 2, 0)

@@ -160,7 +160,7 @@ class Supervised(Wrapper[SupervisedState]):
             error=y_next - setpoint,
             move=setpoint - state.setpoint,
             variance=variance,
-            noise_cost=judged(_noise_cost, lanes, Q, covariance, inner.data.noise_variance[: len(x)], screen),
+            noise_cost=_noise_cost(Q, covariance, inner.data.noise_variance[: len(x)], screen),
             driven=probes | (variance == jnp.inf).any(0) | (pace == 0),  # a measured disturbance has no forecast
             outlier=alarm == Status.OUTLIER,
             in_control=state.share > 0,

@@ -25,7 +25,6 @@ from ..linalg.inputs import Numbers
 from ..linalg.kernels import diagonal, identity, lift, mm, mv
 from ..linalg.status import Status
 from ..runtime.batching import choose
-from .judging import judged
 from .steady_state import Settling, trusted_share
 from .wrapper import Wrapper
 
@@ -235,7 +234,7 @@ class Tracking(Wrapper[TrackingState]):
             settling.inverse(self._importance(state, scope), data.input_size), settling.of_load[: scope.outputs]
         )
         rates = jnp.stack([jnp.broadcast_to(rate, data.weight.shape) for rate in self._rates(data.weight)])
-        rate = rates[1] * judged(trusted_share, data.weight.ndim, data, gain, settling, rejection)
+        rate = rates[1] * trusted_share(data, gain, settling, rejection)
         return dataclasses.replace(state, settling=settling, rejection=rejection, rate=rate, nominal_rates=rates)
 
     def _importance(self, state: TrackingState, scope: Scope) -> Array:

@@ -1,6 +1,7 @@
 """A commissioned controller on a rig with delay, sensor noise, limits and faults. One shape keeps compilation short."""
 
 import control
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -131,3 +132,110 @@ def test_a_saved_state_continues_without_the_data(tmp_path):
     pg.save_state(tmp_path / "state", rig.state)
     controller, state = pg.commission(tmp_path / "state", **SETTINGS)
     assert controller.act(state, rig.y, KEY) == rig.controller.act(rig.state, rig.y, KEY)
+
+
+def rates(controller):
+    tracking = controller.controller.controller
+    return float(tracking.disturbance_rate), float(tracking.mean_rate)
+
+
+def test_an_ordinary_plant_gets_the_usual_rates_and_given_ones_are_saved(tmp_path):
+    usual, rig = Rig(), Rig(disturbance_rate=0.004, mean_rate=0.03).run(5)
+    assert rates(usual.controller) == (0.015, 0.1)
+    pg.save_state(tmp_path / "state", rig.state)
+    assert rates(pg.commission(tmp_path / "state", **SETTINGS)[0]) == (0.004, 0.03)
+    assert rates(pg.commission(tmp_path / "state", **SETTINGS, mean_rate=0)[0]) == (0.004, 0)
+
+    usual.state = pg.load_state(tmp_path / "state", usual.controller)
+    pg.save_state(tmp_path / "state", usual.run(1).state)
+    assert rates(pg.commission(tmp_path / "state", **SETTINGS)[0]) == (0.015, 0.1)
+
+
+@pytest.mark.parametrize("setting", [{"disturbance_rate": 2}, {"mean_rate": 1}, {"Q": [1, 2]}, {"measured": 3}])
+def test_a_bad_setting_is_named(setting):
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        Rig(**setting)
+
+
+class Mixer:
+    """A first-order process under a PI, which bears a dead time that the learnt gain does not."""
+
+    def __init__(self):
+        self.rng, self.x, self.y, self.integral, self.sent = np.random.default_rng(0), 0.0, np.zeros(1), 0.0, [0.0] * 9
+        self.delay, self.load = 1, 0.0
+        samples = [(self.y, u := self.pi(0) + 2 * self.rng.normal(), self.step(u)) for _ in range(400)]
+        self.controller, self.state = pg.commission(
+            pg.Transitions(*zip(*samples, strict=True)), 1.0, 0.001, limits=(-50, 50), lags=LAGS
+        )
+
+    def pi(self, setpoint):
+        self.integral = self.integral + 0.05 * (setpoint - self.y)
+        return setpoint - self.y + self.integral
+
+    def step(self, u):
+        self.sent.append(u[0])
+        self.x += (self.sent[-1 - self.delay] + self.load - self.x) / 20 + 0.02 * self.rng.normal()
+        self.y = np.array([self.x + 0.02 * self.rng.normal()])
+        return self.y
+
+    def run(self, steps, setpoint=0.0, learn=True):
+        """The errors and the shares."""
+        controller, rows = self.controller.with_setpoint(setpoint), []
+        for _ in range(steps):
+            y = self.y
+            u = np.asarray(controller.act(self.state, y, KEY, fallback=self.pi(setpoint)))
+            self.state, info = controller.update(self.state, y, u, self.step(u), learn=learn)
+            share = float(self.state.share)
+            assert ("share is 0" in info.message) == (share == 0) and (info.status != pg.Status.MISMATCH or share == 0)
+            rows.append((self.x - setpoint, share))
+        return np.transpose(rows)
+
+
+@pytest.mark.parametrize("learn", [True, False])
+@pytest.mark.parametrize("step", [0.0, 20.0])
+def test_the_pi_takes_over_for_good_when_the_dead_time_grows(step, learn):
+    rig = Mixer()
+    rig.run(20)
+    assert rig.run(100, step)[1].min() == 1 and rig.run(250)[1].min() == 1
+    rig.delay = 8
+    rig.run(400, learn=learn)
+    errors, shares = rig.run(200, learn=learn)
+    assert not shares.any() and errors.std() < 0.12  # the PI alone gives 0.08
+
+
+@pytest.mark.parametrize("learn", [True, False])
+def test_after_a_load_only_a_learner_that_learns_returns(learn):
+    rig = Mixer()
+    rig.run(50)
+    rig.load = 10.0
+    assert rig.run(400, learn=learn)[1].min() == 0
+    assert (rig.run(100, learn=learn)[1] == learn).all()
+
+
+def test_the_fall_back_makes_a_large_step_that_the_model_cannot_foresee():
+    rig = Rig().run(50)
+    far = rig.controller.with_setpoint(40)
+    assert far.act(rig.state, rig.y, KEY, fallback=[0.25]) == 3
+    # The same model, had its log held a hundred-millionth of the information.
+    vague = eqx.tree_at(lambda state: state.inner.inner.inner.data.factor, rig.state, 1e4 * rig.state.data.factor)
+    assert far.act(vague, rig.y, KEY, fallback=[0.25]) == 0.25
+    assert far.update(vague, rig.y, np.array([0.25]), rig.y)[0].share == 0
+
+
+def oven(slow, fast, samples=6000):
+    """Two lags and a noisy sensor, under held steps."""
+    rng, denominator = np.random.default_rng(0), np.poly([1 - 1 / slow, 1 - 1 / fast])
+    u = np.repeat(rng.choice([-15.0, 15.0], samples // 200), 200) + 2 * rng.normal(size=samples)
+    plant = control.tf([2 / slow / fast], denominator, True)
+    y = control.forced_response(plant, U=np.append(u, 0)).outputs + 0.05 * rng.normal(size=samples + 1)
+    return pg.Transitions(y[:-1], u, y[1:]), plant
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("R", [0.1, 1e-5])
+def test_a_finely_sampled_plant_gets_a_stable_loop_and_a_warning(R):
+    data, plant = oven(2000, 300)
+    with pytest.warns(UserWarning, match=r"too finely.* about (\d|[12]0) times"):
+        controller, state = pg.commission(data, 1.0, R)
+    frozen = control.ss(*controller.to_statespace(state), True)
+    assert radius(control.feedback(control.ss(plant), frozen, sign=1).A) < 1

@@ -29,6 +29,12 @@ def recorded(case, folder=FIRST):
     return found
 
 
+def with_status_corrected(found, expected):
+    """Release d713b8e said OK while the learner had no share, unless the fall-back was a gain."""
+    said_ok = (expected["status"] == pg.Status.OK) & (found["status"] == pg.Status.HANDED_BACK)
+    return expected | {"status": np.where(said_ok, found["status"], expected["status"])}
+
+
 def assert_same(found, expected, tolerance=1e-8):
     for name, value in expected.items():
         np.testing.assert_allclose(found[name], value, tolerance, tolerance, err_msg=name, strict=True)
@@ -78,7 +84,8 @@ def test_seeded_results_stay(way, rule):
 
 @pytest.mark.parametrize("case", [case if case == "solvers" else slow(case) for case in later_programs.CASES])
 def test_later_seeded_results_stay(case):
-    assert_same(later_programs.CASES[case](), recorded(case, SECOND))
+    found, expected = later_programs.CASES[case](), recorded(case, SECOND)
+    assert_same(found, with_status_corrected(found, expected) if case == "live/commissioned" else expected)
 
 
 def opened_whole(path, controller, tmp_path):
@@ -108,7 +115,16 @@ def test_a_stored_state_opens_whole_and_continues(kind, tmp_path):
 def test_a_later_state_opens_whole_and_continues(kind, tmp_path):
     controller = later_programs.OWNERS[kind]
     state = opened_whole(SECOND / f"{kind}.state", controller, tmp_path)
-    assert_same(programs.continued(controller, state), recorded(f"continued/{kind}", SECOND))
+    found, expected = programs.continued(controller, state), recorded(f"continued/{kind}", SECOND)
+    assert_same(found, with_status_corrected(found, expected) if kind in ("commissioned", "own_inside") else expected)
+
+
+def test_a_released_state_resumes_with_the_released_rates(tmp_path):
+    _, state = pg.commission(SECOND / "commissioned.state", programs.Q, programs.R)
+    pg.save_state(tmp_path / "again", state)
+    for path in (SECOND / "commissioned.state", tmp_path / "again"):
+        tracking = pg.commission(path, programs.Q, programs.R)[0].controller.controller
+        assert (tracking.disturbance_rate, tracking.mean_rate) == (0.015, 0.1)
 
 
 def continued_folder(tmp_path, rules):
