@@ -96,7 +96,7 @@ def commission(
     y, u, y_next, _ = map(np.asarray, checked_batch(data))
     (p, m), runs = (y.shape[1], u.shape[1]), _runs(y, u, y_next)
     checked.check(p, p, m)
-    weights = (np.asarray(inputs.weight_matrix(*each)) for each in (("Q", learner.Q, p), ("R", learner.R, m)))
+    weights = np.asarray(inputs.weight_matrix("Q", learner.Q, p)), np.asarray(inputs.weight_matrix("R", learner.R, m))
     speed = bandwidth(*_joined(runs, p), *weights, checked.measured)
     inner = tracking(p, speed.slowing * usual_rates)
     needed = choose_lags(*_joined([_less_moving_mean(run, float(inner.mean_rate)) for run in runs], p))
