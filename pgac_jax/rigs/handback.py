@@ -29,7 +29,7 @@ _MOST_STRIKES = 2.5  # passed by three swings, two hand-backs, or one of each
 _LARGE = 12  # times the noise's mean cost: 3.5 standard deviations, which it seldom reaches on both sides in turn
 _NEGLIGIBLE = 1e-6  # of the usual cost; no error below this is large, even on a plant without noise
 _DRIVEN = 0.25  # of the usual cost, which probing at a quarter of the offline input's size stays below
-_STRAYING = 4  # the screen's surprise beyond which the forecasts fail, during a large change of the set point
+_STRAYING = 4  # the screen's surprise beyond which the forecasts fail, if the error or the set point moves far
 _BLIND = 0.25  # of a change of the set point; a forecast with a larger standard deviation is no guide to it
 
 
@@ -67,8 +67,10 @@ class Watch(NamedTuple):
         unexcused = jnp.maximum(size - allowance, 0) ** 2
 
         grown = size**2 > _GROWN * (jnp.sqrt(self.usual_cost) + allowance) ** 2
-        strays = sample.outlier | (screen.surprise > _STRAYING).any(0)
-        fails = screen.mismatched | (strays & (allowance**2 > _GROWN * self.usual_cost))
+        strays, moving = (screen.surprise > _STRAYING).any(0), allowance**2 > _GROWN * self.usual_cost
+        # A swing that grows slowly shows in the forecasts and the error together, long before either is enough alone.
+        stirs = ~sample.driven & (size**2 > jnp.maximum(_LARGE * sample.noise_cost, _NEGLIGIBLE * self.usual_cost))
+        fails = screen.mismatched | (strays & (moving | stirs)) | (sample.outlier & moving)
 
         least = jnp.where(sample.driven & screen.explained, _DRIVEN, _NEGLIGIBLE) * self.usual_cost
         large = in_control & (unexcused > jnp.maximum(_LARGE * sample.noise_cost, least))
