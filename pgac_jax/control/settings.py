@@ -1,4 +1,8 @@
-"""How numbers and functions are held in a controller or a plant, and read in any layout."""
+"""How numbers and functions are held in a controller or a plant, and read in any layout.
+
+A constructor checks each number with `numbers`, and turns each function into a PyTree with `as_tree`. The module then
+passes through `jit` and `grad`. The steps read both kinds with `over_lanes`, which serves one trial and a tile alike.
+"""
 
 import functools
 from collections.abc import Callable

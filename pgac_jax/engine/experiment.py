@@ -1,4 +1,8 @@
-"""A study whose arguments are checked, and which can run any range of its trials."""
+"""A study whose arguments are checked, and which can run any range of its trials.
+
+`monte_carlo`, study files and a cluster's workers all build one. It chooses a plan (layout.py), has a `Runner` compile
+and run that plan (runner.py), and turns the resulting arrays into a `Study`.
+"""
 
 import warnings
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""A trial reduced to its summary while it runs, in memory that does not grow with the steps."""
+"""A trial reduced to its summary while it runs, in memory that does not grow with the steps.
+
+`begin` runs the offline steps. `summarize` runs the others, adds each to a `_Tally` of sums and flags, and pauses at
+each column of the curves to judge the gain against the true plant (truth.py).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

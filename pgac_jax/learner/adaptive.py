@@ -1,4 +1,12 @@
-"""The adaptive LQR controller."""
+"""The adaptive LQR controller.
+
+`start` fits the offline samples and takes the fit's Riccati gain. Each `learn` then does one round of the paper's loop:
+
+1. It adds the sample to the least-squares model (estimation/).
+2. It adds the penalty λ Φ⁻¹ to the weights (regularization.py).
+3. It works out what the present gain costs on that model (estimate.py).
+4. It lets the rule move the gain (rules.py), under the safeguard (safeguard.py).
+"""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""What a rule sees."""
+"""What a rule sees.
+
+An `Estimate` is the `Evaluation` of the present gain on the fitted model, together with the `Evidence` of how well
+that model is known. A gradient rule reads the first. A baseline such as Thompson sampling reads the second, draws a
+`plausible` model, and has `solve` design a gain for it.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""The rules: each maps the current estimate and gain to the next gain."""
+"""The rules: each maps the current estimate and gain to the next gain.
+
+The estimate brings P, Σ and E = R K + Sᵀ + BᵀPF for the closed loop F = A + B K, so a rule only combines them. The
+paper's rules all subtract a step times a direction, and differ in that direction alone.
+"""
 
 import abc
 from typing import Any, ClassVar, TypeVar

@@ -1,4 +1,9 @@
-"""One step of a rule, and the safeguard around it."""
+"""One step of a rule, and the safeguard around it.
+
+`take_step` asks the rule for a gain, and keeps the old one if that is not finite. With the safeguard, it then halves
+the step until the model stays stable and its cost does not rise. Where the old gain no longer stabilises the model,
+there is no gradient to follow, and the model's Riccati gain takes its place.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
     MISMATCH = 17
     HANDED_BACK = 18
     UNCERTAIN = 19
-    INDEFINITE = 21
+    INDEFINITE = 20
 
     @property
     def message(self) -> str:

@@ -1,4 +1,8 @@
-"""Policy evaluation: what a gain costs on a model, and the gradient of that cost."""
+"""Policy evaluation: what a gain costs on a model, and the gradient of that cost.
+
+`evaluate` solves the gain's two Lyapunov equations once. The cost, the gradient and the curvature all follow from
+those, as properties of the `Evaluation`, so what nobody reads is never computed.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp

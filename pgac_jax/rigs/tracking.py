@@ -1,4 +1,8 @@
-"""Operating points, set points, loads and input limits, around a controller."""
+"""Operating points, set points, loads and input limits, around a controller.
+
+The inner controller sees each signal less its moving mean (estimation/detrending.py). `Tracking` adds the input at
+which the model would settle on the set point (steady_state.py), and corrects that by the model's recent errors.
+"""
 
 import dataclasses
 from collections.abc import Sequence

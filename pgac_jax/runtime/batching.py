@@ -1,4 +1,9 @@
-"""What makes `jax.vmap` fast: batches become tiles, and rare branches stay rare."""
+"""What makes `jax.vmap` fast: batches become tiles, and rare branches stay rare.
+
+`vmap` puts a batch on the first axis, where small products cannot use vector instructions. `tiled` moves it to the
+last. `vmap` also runs both sides of a branch. `where_needed` runs one only if some member needs it, and
+`recompute_where` runs a long one for just those members.
+"""
 
 import math
 from collections.abc import Callable

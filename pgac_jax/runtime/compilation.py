@@ -1,4 +1,8 @@
-"""As much effort in compilation as a program's use repays."""
+"""As much effort in compilation as a program's use repays.
+
+A `Use` names how a program will be run, from a study's "hot" loop to a "rare" single call, and stands for a set of
+XLA's options. `Jitted` applies them where it can, which is outside any other `jit`.
+"""
 
 import functools
 import gc

@@ -1,4 +1,9 @@
-"""The steps of a trial. `simulate` and the Monte Carlo engine both run these, with or without lanes."""
+"""The steps of a trial. `simulate` and the Monte Carlo engine both run these, with or without lanes.
+
+`check_trial` turns a user's arguments into a `Setup`, and that with a key into a `Trial`. `Trial.offline` records the
+first samples and starts the controller. Each `Trial.adapt` then takes the plant's side of the loop, the `World`, and
+the controller's state one step on.
+"""
 
 from typing import Any, NamedTuple
 

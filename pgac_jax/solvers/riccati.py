@@ -1,4 +1,8 @@
-"""The stabilising solution of the discrete Riccati equation, with its implicit derivative."""
+"""The stabilising solution of the discrete Riccati equation, with its implicit derivative.
+
+Plain doubling comes first (riccati_iteration.py), and the thorough search takes the lanes that it leaves in doubt
+(riccati_search.py). Neither is differentiated. The derivative comes from the equation itself, at its solution.
+"""
 
 from functools import partial
 
