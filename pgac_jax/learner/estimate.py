@@ -51,7 +51,7 @@ class Estimate(Evaluation):
         A, B: the least-squares model.
         Q, R, S: the regularised weights. `plain_Q` and `plain_R` are the controller's own.
         P, Sigma, E, curvature, cost, gradient: those of the current gain on that model, with those weights.
-        Phi_inverse: Φ⁻¹, on [u; x]. The regressors' Gram matrix is V = `samples` · Φ.
+        Phi_inverse: Φ⁻¹, on [u; x]. The regressors' Gram matrix is tΦ, where t is `samples`.
         noise_covariance: that of the residuals.
         samples, count: the samples so far, offline ones included and forgetting applied; and the updates so far.
         key: a random key that is fresh in each trial and step.
@@ -77,7 +77,7 @@ class Estimate(Evaluation):
         return as_key(derived(self.evidence.words, STEPPING, self.count))
 
     def plausible(self, deviation: Float[Array, "n d"]) -> tuple[Array, Array]:
-        """A and B of the model [B̂ Â] + Ŵ^½ `deviation` V^−½, where Ŵ is the `noise_covariance`.
+        """A and B of the model [B̂ Â] + Ŵ^½ `deviation` (tΦ)^−½, where Ŵ is the `noise_covariance`.
 
         Args:
             deviation: n × (m + n), in standard errors. A standard normal one gives a draw from the posterior.

@@ -17,7 +17,7 @@ DEFAULT_SHARE = 0.25  # of each offline input's standard deviation
 class AsNeeded(eqx.Module):
     """Probing only while too little is known of B for the time that has passed. It has no units and no settings.
 
-    With H = R + BᵀPB, an error in B costs γ = tr(W P F Σ Fᵀ P), and what is known of B is ν = m / tr(H⁻¹ (V⁻¹)_uu).
+    With H = R + BᵀPB, an error in B costs γ = tr(W P F Σ Fᵀ P), and what is known of B is ν = m / tr(H⁻¹ ((tΦ)⁻¹)_uu).
     While ν < √(2γt), the noise has the covariance √(2γ/t) H⁻¹; otherwise there is none.
 
     >>> controller = pg.AdaptiveLQR(Q=1, R=1, probing=pg.AsNeeded())

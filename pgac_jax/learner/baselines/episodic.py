@@ -17,14 +17,14 @@ from ..rules import Rule
 class Episode(NamedTuple):
     """How things stood when it began."""
 
-    log_volume: Array  # log det V
+    log_volume: Array  # log det(tΦ)
     began: Array  # the updates until then
 
 
 class Episodic(Rule):
     """Certainty equivalence in episodes, and the base of any rule that works in episodes: override `design`.
 
-    An episode ends once det V has doubled and `shortest` steps have passed; under forgetting, also once det V
+    An episode ends once det(tΦ) has doubled and `shortest` steps have passed; under forgetting, also once det(tΦ)
     has halved. `design` runs only then, even under `vmap`, and no derivative passes through it.
 
     >>> class Wary(pg.Episodic):
