@@ -22,6 +22,7 @@ from ..linalg.kernels import T, epsilon, mm, norm, outer
 from ..linalg.status import Status, first_of
 from ..linalg.twofold import Twofold
 from ..runtime.batching import recompute_where
+from ..runtime.loops import widening
 from .basis import Basis
 from .equation import Equation
 from .exact_model import ExactModel
@@ -132,12 +133,12 @@ def with_checked_derivatives(
     form: Form, plain: Rule, higher: Rule, model: Equation, K: Array, known: Known
 ) -> tuple[Array, Array]:
     """The known P and K as functions of the model and, if the form says that it is given, of the gain."""
-    return known.found.P, known.found.K
+    return widening(lambda: (model, K, known))((known.found.P, known.found.K))
 
 
 @with_checked_derivatives.defjvp
 def _checked_jvp(form: Form, plain: Rule, higher: Rule, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    model, K, known = primals
+    model, K, known = widening(lambda: primals)(primals)
     values = with_checked_derivatives(form, plain, higher, *primals)
     fixed = lax.stop_gradient((model, K))
     problem = known.exact, known.basis, known.P, fixed[1], (known.found.P, known.found.K)

@@ -59,7 +59,7 @@ def key(trial):
     return jax.random.fold_in(jax.random.key(0), trial)
 
 
-@pytest.mark.parametrize("name", [name if name in ("own", "bare", "all") else slow(name) for name in STACKS])
+@pytest.mark.parametrize("name", [name if name in ("own", "bare") else slow(name) for name in STACKS])
 def test_every_way_of_running_gives_the_same_trial(name, tmp_path):
     controller = STACKS[name]
     run = pg.simulate(PLANT, controller, key(1), STEPS, OFFLINE)

@@ -53,7 +53,7 @@ CASES = {
         for rule in (pg.Thompson(), pg.Optimistic(), pg.RewardBiased())
     },
 }
-QUICK = ("default", "window")
+QUICK = ("default",)
 
 
 @pytest.mark.parametrize(

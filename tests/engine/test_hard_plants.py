@@ -23,6 +23,7 @@ class Holding(pg.Controller):
         return state, None
 
 
+@pytest.mark.slow
 def test_gaps_and_flags_on_a_filter():
     A, B, C, _ = scipy.signal.tf2ss(*scipy.signal.butter(8, 0.05))
     problem = [exact.exact(M) for M in (A, B, C.T @ C, 1.0)]

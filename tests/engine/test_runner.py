@@ -104,3 +104,9 @@ def test_a_containers_quota_limits_the_cores_and_a_small_memory_refuses_no_trial
     assert machine.cores() == 128 and len(cost(1)) == 1
     with pytest.raises(MemoryError, match="lower trials"):
         experiment.Experiment(PLANT, BARE, 10**6, 10, 20, 0, None, None)
+
+
+def test_the_batching_of_a_folder_or_a_caller_holds_against_this_process(monkeypatch):
+    monkeypatch.setenv("PGAC_ENGINE", "vmap")
+    assert experiment.Experiment(PLANT, BARE, 5, 10, 20, 0, None, None).batching == ("vmap", 8)
+    assert experiment.Experiment(PLANT, BARE, 5, 10, 20, 0, None, None, share=64).batching == (None, 64)

@@ -10,6 +10,7 @@ from pgac_jax.fitting.linearity import find_disagreement
 from pgac_jax.fitting.trust import TRUSTED, check_gain, find_order
 from tests.fitting.plants import designed, recorded, simulated
 from tests.fitting.seeded_logs import FAULTS, LINEAR, seeded_case
+from tests.helpers import slow
 
 
 def doubted(kind, seeds):
@@ -30,13 +31,14 @@ def doubted(kind, seeds):
 
 
 @pytest.mark.parametrize(
-    ("kind", "seeds"), [("stop", [40, 46]), ("sensor saturation", [32, 34]), ("dead zone", range(6))]
+    ("kind", "seeds"), [("stop", [40, 46]), slow("sensor saturation", [32, 34]), slow("dead zone", range(6))]
 )
 def test_a_destabilising_gain_is_doubted(kind, seeds):
     found = list(doubted(kind, seeds))
     assert found and all(found)
 
 
+@pytest.mark.slow
 def test_noise_and_knocks_cast_no_doubt():
     found = [*doubted("linear", range(6)), *doubted("untidy linear", [2002, 2026])]
     assert len(found) > 5 and not any(found)

@@ -8,7 +8,21 @@ import scipy.linalg
 import pgac_jax as pg
 from pgac_jax.control.part import Scope
 from pgac_jax.estimation.transitions import Batch
-from tests.helpers import K_OTHER, K_STAR, P_STAR, A, B, Q, R, paper_controller, reference, relative, samples, scipy_lqr
+from tests.helpers import (
+    K_OTHER,
+    K_STAR,
+    P_STAR,
+    A,
+    B,
+    Q,
+    R,
+    paper_controller,
+    reference,
+    relative,
+    samples,
+    scipy_lqr,
+    slow,
+)
 from tests.learner import method
 
 RULES = {
@@ -59,7 +73,7 @@ def learn_on_tiles(controller, state, data):
     return scanned(lambda *sample: controller.learn(*sample, jnp.ones(2, bool), Scope(3)), state, data)
 
 
-@pytest.mark.parametrize("name", RULES)
+@pytest.mark.parametrize("name", [name if name in ("indirect", "direct") else slow(name) for name in RULES])
 @pytest.mark.parametrize(("scale", "forgetting"), [(0.0, 1.0), (0.1, 0.97)])
 def test_each_rule_follows_the_paper_eagerly_under_vmap_and_on_tiles(name, scale, forgetting):
     data, rule = samples(40), RULES[name]

@@ -136,6 +136,7 @@ def continued_folder(tmp_path, rules):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_folder_continues_with_the_trials_of_a_users_rule(tmp_path):
     chunks, rows = continued_folder(tmp_path, later_programs.RULES)
     assert chunks == ["0-8", "0-8", "8-12"]

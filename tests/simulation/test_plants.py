@@ -47,6 +47,7 @@ class Learnt(eqx.Module):
         return 0.5 * x + u + 0.1 * self.network(x)
 
 
+@pytest.mark.slow
 def test_gradients_reach_a_learnt_plant():
     def cost(model):
         return pg.simulate(pg.CustomPlant(model, 1, 1), CONTROLLER, KEY, 10).mean_cost

@@ -17,6 +17,7 @@ def test_lyapunov_in_float32_is_right_or_fails(family):
     assert sum(hard.is_lyapunov_solved(A.T, Q) for A, _, Q, _ in hard.draws(family, np.float32)) >= 2
 
 
+@pytest.mark.slow
 def test_lyapunov_is_right_when_compiled_as_for_users():
     """Optimisation may reorder sums and fuse products, on which twofold precision depends."""
     code = f"""

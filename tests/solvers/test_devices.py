@@ -31,6 +31,7 @@ def test_the_solvers_run_on_a_mesh():
     run_python(SHARDED, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1")
 
 
+@pytest.mark.slow
 def test_the_program_for_a_gpu_is_exact_and_stays_on_the_device(monkeypatch):
     A, B = np.random.default_rng(0).normal(size=(2, 3, 5, 5))
     B, eye, asked = B[:, :, :3], np.eye(5), []

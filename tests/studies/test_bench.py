@@ -127,6 +127,7 @@ def test_several_plants_give_the_rows_of_each_alone(tmp_path):
     assert written == pytest.approx((second - first).mean()) == both[3]["regret_difference"]
 
 
+@pytest.mark.slow
 def test_a_folder_of_format_1_continues_and_reports_the_plain_regret(tmp_path):
     shutil.copytree(FORMAT_1 / "folder", tmp_path / "old")
     more = (FORMAT_1 / "study.toml").read_text().replace("trials = 20", "trials = 50")

@@ -17,7 +17,6 @@ from pgac_jax.engine.cluster import gpus, job, key, meeting, servers, team
 from pgac_jax.engine.cluster.dispatch import hand_out
 from pgac_jax.engine.cluster.meeting import Address, Patience
 from pgac_jax.engine.cluster.team import Team
-from pgac_jax.engine.layout import requested_engine
 from tests.helpers import free_port
 
 pytestmark = pytest.mark.timeout(120)
@@ -52,7 +51,7 @@ class Counting:
     width, workers, engine, batching = 4, 1, "tiles", (None, 64)
 
     def __init__(self, trials, engine, share):
-        assert (requested_engine(engine), share) == self.batching
+        assert (engine, share) == self.batching
 
     def prepare(self):
         pass
