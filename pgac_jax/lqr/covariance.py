@@ -22,7 +22,7 @@ from .cost import checked_quantity, least_effort_quantity
 def covariance_cost(
     V: Numbers, Phi: Numbers, X1: Numbers, Q: Numbers, R: Numbers, regularization: Numbers = 0.0
 ) -> Array:
-    """J(V; λ) = tr((Q + VᵀHV) Σ), with H = ŪᵀRŪ + λ Φ and the closed loop X̄₁ V; +∞ unless that is stable.
+    """J(V; λ) = tr((Q + Vᵀ (ŪᵀRŪ + λ Φ) V) Σ), with the closed loop X̄₁ V; +∞ unless that is stable.
 
     Args:
         V: Φ⁻¹ [K; I].
@@ -39,7 +39,7 @@ def covariance_cost(
 def covariance_gradient(
     V: Numbers, Phi: Numbers, X1: Numbers, Q: Numbers, R: Numbers, regularization: Numbers = 0.0
 ) -> Array:
-    """∇J = 2 (H + X̄₁ᵀ P X̄₁) V Σ, before projection; NaN unless X̄₁ V is stable.
+    """∇J = 2 (ŪᵀRŪ + λ Φ + X̄₁ᵀ P X̄₁) V Σ, before projection; NaN unless X̄₁ V is stable.
 
     Args:
         V: Φ⁻¹ [K; I].
@@ -87,11 +87,11 @@ def _compute(name: str, matrices: tuple[Array, ...], traced: bool, thorough: boo
         symmetric(inputs.weight_matrix("R", R, size - n)),
         inputs.shaped("regularization", weight, (), "one number"),
     )
-    H = congruence(T(Phi[:-n]), R) + weight * symmetric(Phi)
-    # V is as large as Φ⁻¹, so VᵀHV cancels, and H must keep what rounding would take from it.
+    R_V = congruence(T(Phi[:-n]), R) + weight * symmetric(Phi)
+    # V is as large as Φ⁻¹, so Vᵀ R_V V cancels, and R_V must keep what rounding would take from it.
     Phi, R, weight = lax.stop_gradient((Phi, R, weight))
     exact = twofold.product(T(Phi[:-n]), twofold.product(R, Phi[:-n])).plus(twofold.times(symmetric(Phi), weight))
-    # J is the LQR cost of the gain V on the plant (0, X̄₁) with the input weight H.
-    model = checked_equation(jnp.zeros((n, n), X1.dtype), X1, Q, H)._replace(R=with_derivative_of(exact.high, H))
+    # J is the LQR cost of the gain V on the plant (0, X̄₁) with the input weight R_V.
+    model = checked_equation(jnp.zeros((n, n), X1.dtype), X1, Q, R_V)._replace(R=with_derivative_of(exact.high, R_V))
     low = jax.tree.map(jnp.zeros_like, model)._replace(R=exact.low)
     return checked_quantity(name, model, low, inputs.shaped("V", V, (size, n), "the shape of [K; I]"), traced, thorough)
