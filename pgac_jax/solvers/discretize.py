@@ -1,8 +1,8 @@
 """From continuous to discrete time, by the zero-order hold.
 
 The matrix exponential and its integral are summed as a series over a very short interval, which is then doubled until
-it is the sample time. The exponential's diagonal is carried twice, as it is and less 1. So a mode that has decayed and
-a mode that has hardly moved both keep their digits.
+it is the sample time. Each diagonal entry of the exponential is carried as its distance from 0 or from 1, whichever is
+nearer. So a mode that has decayed and a mode that has hardly moved both keep their digits.
 """
 
 from typing import NamedTuple
@@ -51,10 +51,8 @@ def discretize(A: Numbers, B: Numbers, dt: Numbers) -> tuple[Array, Array]:
 class _Interval(NamedTuple):
     """e^(M s) over a share of the sample time."""
 
-    links: Array  # the exponential without its diagonal
-    kept: Array  # its diagonal, in which a mode that has decayed keeps its digits
-    change: Array  # its diagonal less 1, in which a slow mode keeps them
-    mean: Array  # of the exponential over the interval
+    rest: Array  # the exponential less diag(base), and beside it the exponential's mean times B
+    base: Array  # 1 for a state that has hardly moved, and 0 for one that has decayed
     share: Array
 
 
@@ -79,30 +77,22 @@ def _hold_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tup
 
 
 def _by_squaring(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
-    unit, eye = balance(jax.lax.stop_gradient(A)), jnp.eye(len(A), dtype=A.dtype)
+    (n, m), unit = B.shape, balance(jax.lax.stop_gradient(A))
     M = A * dt * outer(1 / unit, unit)
     share = 1 / power_of_two(jnp.maximum(8 * abs(jax.lax.stop_gradient(M)).sum(1).max(), 1))
+    eye, is_state = np.eye(n, n + m, dtype=A.dtype), np.arange(n + m) < n
 
-    # The mean of e^(M s) over a short interval, then doubled until the interval is whole
-    mean = loops.fori_loop(_TERMS, lambda k, mean: eye + mm(share * M, mean) / (_TERMS + 1 - k).astype(M.dtype), eye)
+    # The series over a short interval, which is then doubled until it is whole
+    first = jnp.concatenate([share * M, B / unit[:, None]], 1)
+    rest = loops.fori_loop(_TERMS, lambda k, X: first + mm(first[:, :n], X) / (_TERMS + 1 - k).astype(M.dtype), first)
 
-    def double(now: _Interval) -> _Interval:
-        links, kept, change, mean, share = now
-        square = mm(links, links)
-        loops_back = (square * eye).sum(1)
-        links = (kept[:, None] + kept[None]) * links + square * (1 - eye)
-        mean = ((1 + kept[:, None]) * mean + mm(now.links, mean)) / 2
-        kept, change = kept**2 + loops_back, change * (1 + kept) + loops_back
-        decayed = abs(kept) < abs(change)
-        return _Interval(
-            links, jnp.where(decayed, kept, 1 + change), jnp.where(decayed, kept - 1, change), mean, 2 * share
-        )
+    def double(_: Array, now: _Interval) -> _Interval:
+        rest, base, share = now
+        rest = mm(rest[:, :n], rest) + (base[:, None] + jnp.concatenate([base, np.ones(m, A.dtype)])[None]) * rest
+        nearer = ((rest * eye).sum(1) + base >= 0.5).astype(A.dtype)
+        rest = rest * np.where(is_state, 1, 0.5).astype(A.dtype)[None] + (base - nearer)[:, None] * eye
+        return choose(share < 1, _Interval(rest, nearer, 2 * share), now)
 
-    def until_whole(_: Array, now: _Interval) -> _Interval:
-        return choose(now.share < 1, double(now), now)
-
-    first = mm(share * M, mean)
-    change = (first * eye).sum(1)
-    whole = loops.fori_loop(_MOST_HALVINGS, until_whole, _Interval(first * (1 - eye), 1 + change, change, mean, share))
-    back = outer(unit, 1 / unit) * jnp.where(whole.share < 1, jnp.nan, 1)
-    return (whole.links + eye * whole.kept[None]) * back, mm(whole.mean * back, B) * dt
+    rest, base, share = loops.fori_loop(_MOST_HALVINGS, double, _Interval(rest, jnp.ones_like(unit), share))
+    whole = (rest + base[:, None] * eye) * jnp.where(share < 1, jnp.nan, unit)[:, None]
+    return whole[:, :n] / unit[None], whole[:, n:] * dt
