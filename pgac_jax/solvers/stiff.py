@@ -2,7 +2,8 @@
 
 The states get units that balance the Hamiltonian matrix. From P = 0 on, `sign.py` then solves the equation for
 what P still lacks. All of it is in twofold precision. Each residual is disturbed by as much as rounding can have
-done, up and down in turn, so the last correction measures the true error. This takes one problem, without lanes.
+done, up and down in turn, so the last correction measures the true error. Where P's own entries cancel too
+much for that, it is solved again in a basis that evens it out. This takes one problem, without lanes.
 """
 
 from functools import partial
@@ -21,6 +22,7 @@ from ..linalg.twofold import Twofold
 from ..runtime import loops
 from ..runtime.batching import choose
 from .balancing import balance
+from .basis import Basis, extended
 from .equation import Equation
 from .exact_model import ExactModel
 from .sign import by_sign
@@ -28,6 +30,8 @@ from .sign import by_sign
 _MOST_CORRECTIONS = 8
 # How uncertain P may be, relative to its distance from a solution that does not stabilise
 _APART = 0.05
+_ROUGH = 0.1  # the error up to which a P that is refused can still suggest a basis
+_GENTLY, _IN_OWN_BASIS, _WITH_WEIGHT = 1, 2, 3  # the attempts that follow the first
 
 
 class Scaled(NamedTuple):
@@ -46,6 +50,7 @@ class Scaled(NamedTuple):
 
 class _Iterate(NamedTuple):
     solution: Scaled
+    K: Twofold
     change: Array  # the relative size of the last correction
     doubt: Array
     corrections: Array
@@ -53,6 +58,7 @@ class _Iterate(NamedTuple):
 
 class _Attempts(NamedTuple):
     best: Scaled
+    nearest: Scaled  # of the least error
     last_status: Array
     made: Array
 
@@ -66,21 +72,27 @@ def stiff_solution(given: ExactModel) -> Scaled:
     units = power_of_two(jnp.sqrt(both[n:]) / jnp.sqrt(both[:n])) if m else _lyapunov_units(model, both)
     exact = given.scaled(units)
     if not m:
-        return _corrected(exact, units, gently=False)
+        return _corrected(exact, units, gently=False, L=None)
 
-    # The second attempt starts gently. The third only seeks the cause of a failure: if a little weight on every state
-    # yields a solution, a mode on the axis had none.
+    # The last attempt only seeks the cause of a failure: if a little weight on every state yields a solution, a mode
+    # on the axis had none.
     size = abs(H * outer(1 / both, both)).max()
     extra = epsilon(H) ** 0.5 * size * jnp.diag(jnp.arange(n + m) < n).astype(H.dtype)
 
     def attempt(now: _Attempts) -> _Attempts:
-        weight = exact.weight.plus(jnp.where(now.made == 2, extra, 0))
-        found = _corrected(exact._replace(weight=weight), units, gently=now.made == 1)
-        return _Attempts(choose(now.made < 2, found, now.best), found.status, now.made + 1)
+        weight = exact.weight.plus(jnp.where(now.made == _WITH_WEIGHT, extra, 0))
+        L = jnp.where(now.made == _IN_OWN_BASIS, _evening_basis(now.nearest), identity(model.A))
+        found = _corrected(exact._replace(weight=weight), units, gently=now.made == _GENTLY, L=L)
+        nearest = choose(found.error < now.nearest.error, found, now.nearest)
+        skipped = (now.made + 1 == _IN_OWN_BASIS) & ~(nearest.error < _ROUGH)
+        best = choose(now.made < _WITH_WEIGHT, found, now.best)
+        return _Attempts(best, nearest, found.status, now.made + jnp.where(skipped, 2, 1))
 
-    unstable = jnp.int32(Status.UNSTABLE)
-    start = _Attempts(_nothing(exact, units)._replace(status=unstable), unstable, jnp.int32(0))
-    best, last, _ = loops.while_loop(lambda now: (now.last_status == Status.UNSTABLE) & (now.made < 3), attempt, start)
+    def unfinished(now: _Attempts) -> Array:
+        return (now.last_status == Status.UNSTABLE) & (now.made <= _WITH_WEIGHT)
+
+    nothing = _nothing(exact, units)._replace(status=jnp.int32(Status.UNSTABLE))
+    best, _, last, _ = loops.while_loop(unfinished, attempt, _Attempts(nothing, nothing, nothing.status, jnp.int32(0)))
     status = first_of(
         (best.status != Status.UNSTABLE, best.status),
         (~finite(H), Status.NOT_FINITE),
@@ -112,20 +124,33 @@ def _lyapunov_units(model: Equation, balanced: Array) -> Array:
     return power_of_two(roots.max()) / balanced
 
 
+def _evening_basis(rough: Scaled) -> Array:
+    """L of the coordinates Lᵀx in which P is about the identity, so that its large part cannot drown its small one."""
+    P = rough.P.high
+    # Rounding or the error can leave P indefinite. The least shift that mends this is taken.
+    shifts = 4 * len(P) * jnp.stack([epsilon(P), rough.error])
+    factors = jnp.linalg.cholesky(P[None] + shifts[:, None, None] * jnp.diag(abs(jnp.diagonal(P)))[None])
+    return extended(identity(P), jnp.where(finite(factors[0]), factors[0], factors[1]))
+
+
 def _nothing(exact: ExactModel, units: Array) -> Scaled:
     A, B = exact.rounded[:2]
     zero, none = jnp.zeros_like(A), jnp.int32(0)
     return Scaled(units, twofold.exact(zero), jnp.zeros_like(T(B)), none, none, zero[0, 0] + jnp.inf)
 
 
-def _corrected(exact: ExactModel, units: Array, gently: Array | bool) -> Scaled:
-    """The status is UNSTABLE whenever no stable loop was found.
+def _corrected(exact: ExactModel, units: Array, gently: Array | bool, L: Array | None) -> Scaled:
+    """The work is done in the coordinates Lᵀx, if L is given. The status is UNSTABLE unless a stable loop was found.
 
     With very cheap control, even twofold precision can lose the slow modes beside B R⁻¹ Bᵀ. To start `gently` is to
     solve for a far dearer input first, and to go on by Newton's method, which does without that matrix.
     """
     (n, m), eps = exact.rounded.B.shape, epsilon(units)
-    inputs = slice(n, None)
+    inputs, start, in_Q = slice(n, None), _nothing(exact, units), 0
+    if L is not None:
+        # The change of basis rounds Q, which must not pass for a weight on a mode that had none.
+        in_Q = eps**2 * jnp.diag(jnp.diagonal(congruence(abs(Basis.of(L).L_inverse), abs(exact.rounded.Q))))
+        exact = exact.local(L, twofold.exact(start.K))[0]
     B = exact.dynamics.part(slice(None), inputs)
     steering = twofold.solve(exact.weight.part(inputs, inputs), B.T) if m else B.T  # R⁻¹Bᵀ
     reach = twofold.product(B, steering).symmetric() if m else None
@@ -133,9 +158,14 @@ def _corrected(exact: ExactModel, units: Array, gently: Array | bool) -> Scaled:
     def relative(change: Array, value: Array, noise: Array | float = 0.0) -> Array:
         return norm(change) / (norm(value) + noise + jnp.finfo(units.dtype).tiny)
 
+    def given(P: Array, K: Array) -> tuple[Array, Array]:
+        P, K = (P, K) if L is None else (congruence(L, P), mm(K, T(L)))
+        return start._replace(P=twofold.exact(P), K=K).given()
+
     def correct(old: _Iterate) -> _Iterate:
         point = exact.at(old.solution.P, None if m else B.T, continuous=True)
-        residual = point.residual.plus(jnp.where(old.corrections % 2 == 0, point.rounding, -point.rounding))
+        rounding = jnp.maximum(point.rounding, in_Q)
+        residual = point.residual.plus(jnp.where(old.corrections % 2 == 0, rounding, -rounding))
         far = gently & (old.change > eps**0.5)
         share = jnp.where(far, jnp.where(old.corrections == 0, eps, 0), 1).astype(units.dtype)
         X, doubt, steps = by_sign(point.F, reach and reach.map(lambda M: share * M), residual)
@@ -144,18 +174,17 @@ def _corrected(exact: ExactModel, units: Array, gently: Array | bool) -> Scaled:
         X = X.symmetric() if m else X
         new = old.solution._replace(P=old.solution.P.plus(X), iterations=old.solution.iterations + steps)
         step = twofold.product(steering, X) if m else B.T
-        new = new._replace(K=point.G.part(inputs).minus(step).high)
-        (P, K), (in_P, in_K) = new.given(), new._replace(P=X, K=step.high).given()
+        gain = point.G.part(inputs).minus(step)
+        (P, K), (in_P, in_K) = given(new.P.high, gain.high), given(X.high, step.high)
         change = jnp.maximum(relative(X.high, new.P.high), relative(in_P, P))
         if m:
             # A gain that has cancelled to nothing is measured against the rounding of its terms.
-            terms = mm(abs(steering.high), abs(new.P.high)) * units[None]
+            terms = given(P, mm(abs(steering.high), abs(new.P.high)))[1]
             change = jnp.maximum(change, relative(in_K, K, eps * norm(terms)))
         # A correction can be small by chance, so unless it is below rounding, the one before it counts too.
         error = 2 * eps + jnp.where(change <= eps, change, jnp.maximum(change, old.change))
-        return _Iterate(
-            new._replace(error=error), change, jnp.where(far, jnp.maximum(doubt, 1), doubt), old.corrections + 1
-        )
+        doubt = jnp.where(far, jnp.maximum(doubt, 1), doubt)
+        return _Iterate(new._replace(error=error), gain, change, doubt, old.corrections + 1)
 
     # From afar, Newton's method only halves the gain in each step.
     most = _MOST_CORRECTIONS + jnp.where(gently, jnp.finfo(units.dtype).nmant, 0)
@@ -164,13 +193,17 @@ def _corrected(exact: ExactModel, units: Array, gently: Array | bool) -> Scaled:
         hopeful = now.doubt < (jnp.inf if m else _APART)
         return hopeful & ~((now.change <= eps) & (now.doubt < _APART)) & (now.corrections < most)
 
-    start = _nothing(exact, units)
-    last = loops.while_loop(
-        unfinished, correct, _Iterate(start, start.error, jnp.zeros_like(start.error), jnp.int32(0))
-    )
+    first = _Iterate(start, twofold.exact(start.K), start.error, jnp.zeros_like(start.error), jnp.int32(0))
+    last = loops.while_loop(unfinished, correct, first)
+    P, K = last.solution.P, last.K
+    if L is not None:
+        back = twofold.product(twofold.join([P, K], 0), T(L))
+        P, K = twofold.product(L, back.part(slice(n))).symmetric(), back.part(inputs)
+    # With a pole on the axis, P is not even rough.
+    found = last.solution._replace(P=P, K=K.high, error=jnp.where(last.doubt < jnp.inf, last.solution.error, jnp.inf))
     status = first_of(
         (~(last.doubt < _APART), Status.UNSTABLE),
-        (~jnp.isfinite(jnp.concatenate(last.solution.given())).all(), Status.NOT_FINITE),
-        (~(last.solution.error <= tolerances(units).value / 10), Status.INACCURATE),
+        (~jnp.isfinite(jnp.concatenate(found.given())).all(), Status.NOT_FINITE),
+        (~(found.error <= tolerances(units).value / 10), Status.INACCURATE),
     )
-    return last.solution._replace(status=status)
+    return found._replace(status=status)

@@ -58,6 +58,23 @@ def test_the_gradient_of_the_cost_is_right_near_the_best_gain():
     assert exact.error(np.asarray(jax.grad(pg.lqr_cost)(*arguments)), right) <= 5e-2
 
 
+@pytest.mark.slow
+def test_a_cost_to_go_whose_entries_cancel_is_found_in_float32():
+    """Fast and slow unstable modes in dense coordinates leave P all but singular."""
+    problems = []
+    for seed in 2 * [4, 5, 23, 39, 40, 44, 46, 47]:  # these need a change of basis; twice, to share the program above
+        A, B, _ = exact.hard_continuous_plant("stiff, unstable", 4, np.random.default_rng(seed))
+        problems.append([M.astype(np.float32) for M in (A, B, np.eye(4), np.eye(1))])
+    stacked = tuple(map(np.stack, zip(*problems, strict=True)))
+    values, (status, _), slopes = jax.tree.map(np.asarray, stiff.batched("riccati", True, "reverse")(stacked))
+    assert (status == pg.Status.OK).all()
+    for k, problem in enumerate(problems):
+        P, K, gradients = exact.continuous_riccati(*map(exact.exact, problem))
+        assert max(map(exact.error, (M[k] for M in values), (P, K))) <= 1e-2
+        for slope, right in zip((M[k, 0] for M in slopes), gradients, strict=True):
+            assert np.isnan(slope).any() or exact.error(slope, right) <= 5e-2
+
+
 def test_the_error_covers_the_gain_of_two_precise_sensors():
     arguments = np.array([[0.7]]), np.array([[1.0], [2.0]]), np.eye(1), np.diag([3e-13, 1e-12])
     found, (_, L) = (
