@@ -85,11 +85,13 @@ def stiff_solution(given: ExactModel) -> Scaled:
         found = _corrected(exact._replace(weight=weight), units, gently=now.made == _GENTLY, L=L)
         nearest = choose(found.error < now.nearest.error, found, now.nearest)
         skipped = (now.made + 1 == _IN_OWN_BASIS) & ~(nearest.error < _ROUGH)
-        best = choose(now.made < _WITH_WEIGHT, found, now.best)
+        better = (found.status == Status.OK) | (now.best.status == Status.UNSTABLE)
+        best = choose(better & (now.made < _WITH_WEIGHT), found, now.best)
         return _Attempts(best, nearest, found.status, now.made + jnp.where(skipped, 2, 1))
 
     def unfinished(now: _Attempts) -> Array:
-        return (now.last_status == Status.UNSTABLE) & (now.made <= _WITH_WEIGHT)
+        unstable, inaccurate = now.best.status == Status.UNSTABLE, now.best.status == Status.INACCURATE
+        return (unstable & (now.made <= _WITH_WEIGHT)) | (inaccurate & (now.made < _WITH_WEIGHT))
 
     nothing = _nothing(exact, units)._replace(status=jnp.int32(Status.UNSTABLE))
     best, _, last, _ = loops.while_loop(unfinished, attempt, _Attempts(nothing, nothing, nothing.status, jnp.int32(0)))
