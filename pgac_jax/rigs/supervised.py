@@ -4,10 +4,6 @@ The input is a blend, share · learner + (1 − share) · fall-back. Each update
 The `Screen` (screening.py) cleans the new reading, and the learner learns from it. The model then says whether the
 loop is probably stable with a larger share. Last, the `Watch` (handback.py) looks at what the plant really does, and
 may set the share to 0 whatever the model says.
-
-
-Each update first screens the reading (screening.py) and lets the inner controller learn. It then judges how the loop
-is doing (judging.py), and from that sets the learner's share of the input (handback.py).
 """
 
 from typing import Any
