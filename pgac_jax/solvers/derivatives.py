@@ -164,4 +164,7 @@ def _checked_jvp(form: Form, plain: Rule, higher: Rule, primals: tuple, tangents
         image = recompute_where(known.delicate, partial(backward, form), (*problem, y), image)
         return ravel_pytree((jax.tree.map(jnp.add, x, image), y))[0]
 
-    return values, unpacked(lax.custom_linear_solve(system, sides, solve, transpose_solve))[1]
+    # Slices, since JAX 0.7 cannot transpose the split in `unpacked` inside `shard_map`
+    (P, K), solved = values, lax.custom_linear_solve(system, sides, solve, transpose_solve)
+    tail = solved[len(solved) - P.size - K.size :]
+    return values, (tail[: P.size].reshape(P.shape), tail[P.size :].reshape(K.shape))
