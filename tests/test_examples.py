@@ -10,19 +10,19 @@ from tests.helpers import ROOT
 @pytest.mark.slow
 @pytest.mark.parametrize("offline_std", [0.3, 1.0])
 def test_the_pendulum_stays_up(offline_std):
-    balance = runpy.run_path(ROOT / "examples/pendulum.py")["balance"]
+    balance = runpy.run_path(str(ROOT / "examples/pendulum.py"))["balance"]
     assert [balance(seed, offline_std) for seed in range(10)] == [1000] * 10
 
 
 @pytest.mark.slow
 def test_the_heaters_hold_their_set_points():
-    assert np.max(runpy.run_path(ROOT / "examples/heaters.py")["hold"]()) < 0.3
+    assert np.max(runpy.run_path(str(ROOT / "examples/heaters.py"))["hold"]()) < 0.3
 
 
 @pytest.mark.slow
 def test_a_short_memory_follows_the_switch_in_the_script_and_in_the_study_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    found = runpy.run_path(ROOT / "examples/switching.py")["found"]
+    found = runpy.run_path(str(ROOT / "examples/switching.py"))["found"]
     rows = pg.run_study(ROOT / "examples/studies/switching.toml", "out", progress=False)
     gaps = [np.median(found[row["name"]].gap) for row in rows]
     assert gaps == pytest.approx([row["gap_median"] for row in rows], rel=1e-6)
