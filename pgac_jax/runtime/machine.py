@@ -1,6 +1,7 @@
 """The devices and the memory at hand."""
 
 import contextlib
+import functools
 import math
 import os
 import re
@@ -26,14 +27,20 @@ def local_devices() -> Sequence[Any]:
 
 def _group_files(*names: str) -> Iterator[str]:
     """The limits of a container or a batch job, which the machine's own figures do not show, at every level."""
-    with contextlib.suppress(OSError):
-        for line in _OWN_GROUPS.read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            for level in (group, *group.parents):
-                controller = names[0].partition(".")[0]
-                for folder in (_GROUPS / level, _GROUPS / controller / level):
-                    with contextlib.suppress(OSError):
-                        yield " ".join((folder / name).read_text().strip() for name in names)
+    for files in _groups_with(names, _GROUPS, _OWN_GROUPS):
+        with contextlib.suppress(OSError):
+            yield " ".join(file.read_text().strip() for file in files)
+
+
+@functools.cache  # the search would take a fifth of a small study's time
+def _groups_with(names: tuple[str, ...], root: Path, own: Path) -> list[list[Path]]:
+    try:
+        groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in own.read_text().splitlines()]
+    except OSError:
+        return []
+    levels = {level for group in groups for level in (group, *group.parents)}
+    folders = (top / level for level in levels for top in (root, root / names[0].partition(".")[0]))
+    return [[folder / name for name in names] for folder in folders if os.path.exists(folder / names[0])]
 
 
 def cores() -> int:

@@ -149,7 +149,7 @@ def side_by_side(function: Callable[..., Sequence[Scalar]], *columns: list[Scala
     """`function` of each row, computed in one long vector. Narrow numbers then fill the registers."""
     code, rows = columns[0][0].code, len(columns[0])
     width, lanes = code.width, [[lane_of(a, k) for a in column for k in range(code.width)] for column in columns]
-    code.width *= rows
+    code.width <<= (rows - 1).bit_length()  # LLVM would pass any other length from block to block lane by lane
     found = function(*(each[0] if len(set(each)) == 1 else from_lanes(each) for each in lanes))
     found, code.width = list(map(widened, found)), width
     picks = [", ".join(f"i32 {row * width + k}" for k in range(width)) for row in range(rows)]
