@@ -153,7 +153,8 @@ class Runner:
 
         def make() -> tuple[Worker, bool]:
             leaves, shared = jax.device_put((jax.tree.leaves(setup), optimum()), device)
-            begin.compiled.result(), finish.compiled.result()  # noqa: B018
+            for each in (begin, finish):
+                each.compiled.result()
 
             def work(first: int, count: int, stop: np.ndarray) -> Arrays:
                 flags = jax.device_put(stop, device, may_alias=True) if on_cpu else None  # XLA then sees them change
@@ -170,7 +171,7 @@ class Runner:
             return lambda shapes_only=False: []
         rows = int(self._steps) + 1 if self._setup.plant.changes else 1  # type: ignore
         count = 1 if rows == 1 else _OPTIMA_AT_ONCE
-        firsts = np.arange(0, rows, count, self._steps.dtype) + plan.offline_steps
+        firsts = np.arange(0, rows, count, dtype=self._steps.dtype) + plan.offline_steps
 
         def solver(thorough: bool) -> Program:
             use = "rare" if count == 1 else "brief"

@@ -76,7 +76,8 @@ def digest(*parts: Any) -> str | None:
 
 def _spelt(value: Any, may_hold_rules: bool = False) -> str:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        return _jaxpr_digest(getattr(value, "jaxpr", value)).hex() + _spelt(getattr(value, "consts", ()))
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        return _jaxpr_digest(jaxpr).hex() + _spelt(getattr(value, "consts", ()))
     if type(value).__name__ == "PRNGImpl" and value.name in _JAX_GENERATORS:
         return value.name
     if isinstance(value, tuple | list):
@@ -86,7 +87,7 @@ def _spelt(value: Any, may_hold_rules: bool = False) -> str:
         or hasattr(type(value), "__array__")
         and hasattr(value, "shape")
     ):
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)  # type: ignore
         return f"{value.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"  # type: ignore
     is_value = isinstance(value, type | jax.sharding.Mesh) or type(value).__module__.startswith("jax._src.numpy.hijax")
     if " at 0x" in (text := repr(value)) or (callable(value) and not is_value):

@@ -153,7 +153,8 @@ def _load(entry: Any, use: Compiler, device: Any) -> Program | None:
             return Program(done, extra)
         if b"lapack_" in parts[0]:
             _link_lapack()
-        done.set_result(serialize_executable.deserialize_and_load(*parts, device.client, [device]))
+        place = {"backend": device.client, "execution_devices": [device]}
+        done.set_result(serialize_executable.deserialize_and_load(*parts, **place))
     except Exception:  # whatever the fault, it costs only a compilation, which then replaces the entry
         return None
     return Program(done, done.result().out_info, extra)

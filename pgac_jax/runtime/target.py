@@ -38,4 +38,5 @@ def _deferred_from_native_code(flag: Array) -> Array:
 
 
 # The compiler knows them by those names.
-any_lane, defer = _in_any_native_lane, _deferred_from_native_code
+any_lane: Any = _in_any_native_lane
+defer: Any = _deferred_from_native_code

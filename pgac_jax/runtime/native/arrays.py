@@ -133,7 +133,7 @@ class Stored(Array):
             self.code.write(store, f"store {part}, {part.type}* {pointer.name}, align {self._cell.itemsize}")
 
     def fill(self, entry: Callable[[Index], Scalar], where: Any = True) -> "Stored":
-        for_rows(self.code, self.shape, lambda row, _: [self.set(index, entry(index), where) for index in row][:0], [])
+        each_row(self.code, self.shape, lambda row: [self.set(index, entry(index), where) for index in row])
         return self
 
     def _place(self, index: Index) -> Scalar:
@@ -172,6 +172,16 @@ def for_rows(code: Code, shape: Shape, visit: Callable[[list[Index], Scalars], S
         return visit([tuple(chosen.get(axis, k) for axis, k in enumerate(index)) for index in row], state)
 
     return state if 0 in shape else nested({}, state)
+
+
+def each_row(code: Code, shape: Shape, write: Callable[[list[Index]], Any]) -> None:
+    """The same, with no state."""
+
+    def visit(row: list[Index], state: Scalars) -> Scalars:
+        write(row)
+        return state
+
+    for_rows(code, shape, visit, [])
 
 
 def tabulate(like: Array, entry: Callable[[Index], Scalar], depth: int = 0) -> Array:
@@ -214,5 +224,5 @@ def reduction(like: Array, over: Shape, term: Callable[[Index, Index], Scalar], 
     if not is_long(like.shape):
         return Unrolled(code, like.shape, like.dtype, totals(indices(like.shape)))
     found = empty_like(like)
-    for_rows(code, like.shape, lambda row, _: list(map(found.set, row, totals(row)))[:0], [])
+    each_row(code, like.shape, lambda row: list(map(found.set, row, totals(row))))
     return found

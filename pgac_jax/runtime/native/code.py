@@ -34,9 +34,11 @@ class Region(Node):
     def find(self, key: Hashable) -> Any:
         """What is known under that key, here or further out."""
         region = self
-        while region and (found := region.known.get(key)) is None:
+        while region:
+            if (found := region.known.get(key)) is not None:
+                return found
             region = region.parent
-        return found if region else None
+        return None
 
 
 class Code:

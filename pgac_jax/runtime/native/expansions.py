@@ -43,7 +43,7 @@ def _cumulative(combine: Callable[[Array, Array], Array], x: Array, axis: int, r
     if not x.size:
         return x
     rows = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
-    later = lax.scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:])[1]
+    later = lax.scan(lambda total, row: (new := combine(total, row), new), rows[0], rows[1:])[1]
     found = jnp.moveaxis(jnp.concatenate([rows[:1], later]), 0, axis)
     return jnp.flip(found, axis) if reverse else found
 

@@ -187,9 +187,8 @@ class Executable:
         self._run, self._tables = signature(self._engine.get_function_address("run")), aligned(len(interface.tables))
         self._tables[:] = np.frombuffer(interface.tables, np.uint8)
         for name, offset in interface.library.items():
-            self._tables[offset : offset + 8].view(np.uint64)[0] = ctypes.cast(
-                _c_library()[name], ctypes.c_void_p
-            ).value
+            address = ctypes.cast(_c_library()[name], ctypes.c_void_p).value or 0
+            self._tables[offset : offset + 8].view(np.uint64)[0] = address
 
     def pack(self, arguments: Sequence[Any]) -> np.ndarray:
         """The arguments that all numbers share, as a call takes them."""

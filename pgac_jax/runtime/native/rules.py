@@ -94,7 +94,7 @@ def _next_after(a: Scalar, b: Scalar) -> Scalar:
 
 _TRIGONOMETRIC = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh"
 _SPECIAL = "log log1p expm1 exp2 cbrt erf erfc lgamma pow"
-_ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
+_ELEMENTWISE: dict[str, Any] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor", "lt", "le", "gt", "ge")},
     **{name: _library(name) for name in (*_TRIGONOMETRIC.split(), *_SPECIAL.split())},
     **{name: getattr(functions, name) for name in ("sqrt", "sign", "exp", "erf_inv")},

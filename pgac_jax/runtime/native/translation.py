@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
@@ -22,8 +23,8 @@ from .arrays import (
     Stored,
     Unrolled,
     constant_array,
+    each_row,
     empty_like,
-    for_rows,
     indices,
     is_long,
     loaded,
@@ -47,7 +48,7 @@ _SHARED_FROM = 500  # equations from which a function that is called twice is co
 def dtype_of(aval: Any) -> np.dtype:
     if not hasattr(aval, "dtype"):
         raise Unsupported(f"a value of type {aval}")
-    if not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+    if not jnp.issubdtype(aval.dtype, jax.dtypes.prng_key):
         return BOOL if aval.dtype == jax.dtypes.float0 else aval.dtype
     if str(aval.dtype) != "key<fry>":
         raise Unsupported(f"random keys of type {aval.dtype}")
@@ -56,7 +57,7 @@ def dtype_of(aval: Any) -> np.dtype:
 
 def on_host(value: Any) -> np.ndarray:
     """An array's numbers, with one for each key."""
-    if hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         words = np.asarray(jax.random.key_data(value)).astype(dtype_of(value))
         return np.asarray(words[..., 0] | words[..., 1] << np.uint64(32))
     return np.asarray(value)
@@ -238,9 +239,7 @@ class Translation:
         def advance(now: Scalars) -> Scalars:
             k, found = step(now[-1], _with_small(state, now))
             for stack, record in zip(stacks, found[size:], strict=True):
-                for_rows(
-                    code, record.shape, lambda row, _, s=stack, r=record: [s.set((k, *i), r.at(i)) for i in row][:0], []
-                )
+                each_row(code, record.shape, lambda row, s=stack, r=record: [s.set((k, *i), r.at(i)) for i in row])
             return [*_commit(state, found[:size], True), now[-1] + 1]
 
         start = [*_small(state), constant(code, 0, INDEX)]
