@@ -55,7 +55,7 @@ def test_forgetting_has_a_gradient_on_a_plant_that_changes():
         controller = pg.AdaptiveLQR(Q, R, forgetting=forgetting, probing=1.0)
         return pg.simulate(plant_of(drifting), controller, jax.random.key(0), 60, 20, K_OTHER).mean_cost
 
-    np.testing.assert_allclose(jax.grad(cost)(0.95), (cost(0.95 + 1e-6) - cost(0.95 - 1e-6)) / 2e-6, rtol=1e-5)
+    np.testing.assert_allclose(jax.grad(cost)(0.9), (cost(0.9 + 1e-6) - cost(0.9 - 1e-6)) / 2e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
