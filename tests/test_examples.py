@@ -24,6 +24,7 @@ def test_a_short_memory_follows_the_switch_in_the_script_and_in_the_study_file(t
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(ROOT / "examples/switching.py"))["found"]
     rows = pg.run_study(ROOT / "examples/studies/switching.toml", "out", progress=False)
-    gaps = [np.median(found[row["name"]].gap) for row in rows]
-    assert gaps == pytest.approx([row["gap_median"] for row in rows], rel=1e-6)
+    for number, row in enumerate(rows, 1):
+        np.testing.assert_allclose(np.load(f"out/trials/{number}.npz")["gap"], found[row["name"]].gap, rtol=1e-6)
+    gaps = [row["gap_median"] for row in rows]
     assert max(gaps[1:]) < gaps[0] / 2 and (tmp_path / "switching.png").exists()
