@@ -14,6 +14,7 @@ import numpy as np
 
 from ..atomic import PathLike
 from ..control.schedules import Schedule
+from ..control.start_checks import check_rows
 from ..estimation.order import choose_lags
 from ..estimation.transitions import Transitions, checked_batch
 from ..learner.adaptive import AdaptiveLQR
@@ -93,7 +94,8 @@ def commission(
         return controller, load_state(data, controller)
     if not inputs.is_concrete(data):
         raise TypeError("commission chooses the lags from the data, so it cannot run under jit, vmap or grad")
-    y, u, y_next, _ = map(np.asarray, checked_batch(data))
+    check_rows(checked, batch := checked_batch(data))
+    y, u, y_next, _ = map(np.asarray, batch)
     (p, m), runs = (y.shape[1], u.shape[1]), _runs(y, u, y_next)
     checked.check(p, p, m)
     weights = np.asarray(inputs.weight_matrix("Q", learner.Q, p)), np.asarray(inputs.weight_matrix("R", learner.R, m))

@@ -58,6 +58,7 @@ def test_no_card_idles(monkeypatch, cards):
     ("plant", "rule", "engine"),
     [(CUSTOM, pg.Thompson(), "vmap"), *(slow(PLANT, rule, engine) for rule in RULES for engine in ("vmap", "tiles"))],
 )
+@pytest.mark.slow
 def test_it_exports_for_cuda_without_callbacks_and_at_highest_precision(plant, rule, engine):
     setup, plan = check_trial(plant, pg.AdaptiveLQR(Q, R, rule), 100, 20), Plan(Layout(engine, 8), 20, Records(3, 50))
 

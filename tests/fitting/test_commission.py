@@ -49,6 +49,7 @@ def test_the_lags_cover_the_dead_time_and_few_samples_get_a_warning():
         Rig(samples=25)
 
 
+@pytest.mark.slow
 def test_a_load_is_rejected_and_stays_out_of_the_model():
     rig = Rig().run(100)
     rig.load = 1.0

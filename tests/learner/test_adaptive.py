@@ -101,6 +101,7 @@ def test_changing_a_number_traces_nothing():
     assert len({float(u[0]) for u in commands}) == 3
 
 
+@pytest.mark.slow
 def test_float32_stays_float32():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         state = DEFAULT.init(pg.Transitions(*(signal.astype(np.float32) for signal in samples())))

@@ -53,6 +53,7 @@ def test_a_set_point_is_held_without_steady_error_after_a_disturbance():
     np.testing.assert_allclose(rig.run(600).x[:2], [3, -1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_limits_hold_and_nothing_winds_up():
     limits = ([-6, -5], [6, 5])
     rig = Rig(tracking([300, -1, None], limits=limits)).run(500)

@@ -42,5 +42,6 @@ threading.Thread(target=loop).start()
 """
 
 
+@pytest.mark.slow
 def test_a_live_loop_outlives_the_main_script_and_keeps_its_programs():
     assert run_python(LIVE).stdout.strip() == "1 1 []"

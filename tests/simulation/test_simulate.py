@@ -49,6 +49,7 @@ def mean_cost(settings, gain=None):
     return pg.simulate(PLANT, controller, KEY, 60, 20, gain).mean_cost
 
 
+@pytest.mark.slow
 def test_gradients_match_central_differences():
     point, both = np.array([0.02, 0.1, 0.7, 0.98, 1.3]), jax.jit(jax.value_and_grad(mean_cost))
     differences = [(both(point + h)[0] - both(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(5)]

@@ -1,12 +1,13 @@
 """`ok` means accurate."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.signal
 
 import pgac_jax as pg
 from tests import exact
-from tests.helpers import reference, run_python
+from tests.helpers import reference, relative, run_python
 from tests.solvers import hard
 
 STABLE = ["low-pass", "high-pass", "repeated poles", "seasonal", "units"]
@@ -52,19 +53,24 @@ def test_a_stable_loop_that_float32_cannot_solve_is_told_of_float64():
     assert not found.ok and "float64" in found.message and "unit circle" not in found.message
 
 
-def test_the_reference_equations():
-    for case in reference("../cases/equations.json"):
-        given, right = {k: np.array(M, case["dtype"]) for k, M in case["arguments"].items()}, case["right"]
-        if case["call"] == "lqr_cost":
-            K, A, B, Q, R = given.values()
-            cost = pg.lqr_cost(
-                hard.padded(K, 1, 8), hard.padded(A, 8, 8), hard.padded(B, 8, 1), hard.padded(Q, 8, 8), R
-            )
-            assert cost == pytest.approx(right["cost"], rel=1e-5)
-            continue
-        gradients, found = getattr(hard, case["call"].removeprefix("solve_"))(**given)
-        assert found.ok == (right is not None) or (right and case["dtype"] == "float32"), case["name"]
-        if found.ok:
-            field = "P" if "P" in right else "value"
-            slopes = [exact.exact(right[name]) for name in ("grad_trP_A", "grad_trP_Q") if name in right]
-            hard.assert_accurate(found, [getattr(found, field)], [exact.exact(right[field])], gradients[::2], slopes)
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(20))
+def test_the_reference_equations(number):
+    case = reference("../cases/equations.json")[number]
+    given = {k: M if k == "discount" else np.array(M, case["dtype"]) for k, M in case["arguments"].items()}
+    kind, right, tolerance = case["kind"], case["right_answer"], 1e-7 if case["dtype"] == "float64" else 1e-3
+    if kind == "discretize":
+        np.testing.assert_allclose(pg.discretize(**given)[0], right["Ad"], rtol=tolerance)
+        return
+
+    def solved(**changed):
+        solve = getattr(pg, next(word for word in kind.split() if word.startswith("solve_")))
+        return solve(**given | changed, continuous="continuous" in kind)
+
+    assert solved().ok
+    if "of" in case:
+        name, of = case["with_respect_to"], lambda found: found.K.sum() if "K" in case["of"] else found.P.trace()
+        assert relative(jax.grad(lambda M: of(solved(**{name: M})))(given[name]), right) < tolerance
+    else:
+        for field, expected in right.items():
+            assert relative(getattr(solved(), "value" if "lyapunov" in kind else field), expected) < tolerance

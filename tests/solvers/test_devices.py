@@ -27,6 +27,7 @@ for spread in (jax.vmap, lambda f: jax.shard_map(jax.vmap(f), mesh=mesh, in_spec
 """
 
 
+@pytest.mark.slow
 def test_the_solvers_run_on_a_mesh():
     run_python(SHARDED, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1")
 

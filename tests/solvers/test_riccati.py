@@ -131,6 +131,7 @@ def test_derivatives_to_second_order():
     assert_two_derivatives(solution, A, B, Q, R, S)
 
 
+@pytest.mark.slow
 def test_an_unsolvable_member_leaves_the_others_exact():
     def total(Q, B):
         found = pg.solve_riccati(A, B, Q, R)
