@@ -25,9 +25,9 @@ def bare(n: int, rule: pg.Rule | None = None, **settings: Any) -> pg.AdaptiveLQR
     return pg.AdaptiveLQR(*chain(n)[2:], rule or pg.Indirect(0.02), 0.0, 1.0, safeguard=False, **settings)
 
 
-def study(n: int, controller: pg.Controller, plant: pg.LinearPlant | None = None) -> Any:
-    plant = plant or pg.LinearPlant(*chain(n)[:2])
-    return partial(pg.monte_carlo, plant, controller, *SIZES[n], 20 * n, gain=first_gain(n), progress=False)
+def study(n: int, controller: pg.Controller, plant: pg.LinearPlant | None = None, times: int = 1) -> Any:
+    plant, (trials, steps) = plant or pg.LinearPlant(*chain(n)[:2]), SIZES[n]
+    return partial(pg.monte_carlo, plant, controller, times * trials, steps, 20 * n, gain=first_gain(n), progress=False)
 
 
 def plain(n: int) -> Any:
@@ -68,6 +68,7 @@ def extras() -> None:
     pairs = {
         "the default's safeguard": (study(3, pg.AdaptiveLQR(Q, R)), study(3, pg.AdaptiveLQR(Q, R, safeguard=False))),
         "a plant that drifts": (study(3, bare(3), drifting), study(3, bare(3))),
+        "the same, with 5,120 trials": (study(3, bare(3), drifting, 10), study(3, bare(3), times=10)),
         "`window=50`": (study(3, bare(3, window=50)), study(3, bare(3))),
     }
     for name, (with_it, without) in pairs.items():

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..linalg import inputs
 from ..rigs.wrapper import rig_of
+from ..runtime import identity
 from ..simulation.closed_loop import Setup
 from ..simulation.family import PlantFamily, example_of
 from ..simulation.plants import Plant
@@ -59,7 +60,7 @@ def _digest(*values: Any) -> str:
     return digest.hexdigest()
 
 
-def _plant_digest(plant: Plant | PlantFamily) -> str:
+def _plant_digest(plant: Plant | PlantFamily) -> str | None:
     """A plant that holds functions counts by what they compute, since the same lambda written twice is two objects."""
     example, fields = example_of(plant), [value for _, value in sorted(vars(plant).items())]
     if all(isinstance(value, jax.Array | np.ndarray | int | None) for value in fields):
@@ -71,5 +72,5 @@ def _plant_digest(plant: Plant | PlantFamily) -> str:
         return drawn.move(x, u, t), drawn.sensed(x, y, y, t), drawn.noise_std
 
     signals = (jax.ShapeDtypeStruct((size,), example.dtype) for size in example.sizes)
-    lowered = jax.jit(step).lower(jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((), jnp.int32), *signals)
-    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+    traced = jax.make_jaxpr(step)(jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((), jnp.int32), *signals)
+    return identity.digest(traced) or identity.digest(str(traced), traced.consts)  # a callback counts by its address
