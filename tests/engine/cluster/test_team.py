@@ -80,7 +80,9 @@ def test_a_team_shares_the_trials_through_one_port_and_all_get_the_result(addres
 
 def test_nothing_that_a_team_opens_lets_in_a_client_without_the_key(address):
     def listening():
-        return {each.laddr.port for each in psutil.Process().net_connections() if each.status == psutil.CONN_LISTEN}
+        process = psutil.Process()
+        connections = getattr(process, "net_connections", None) or process.connections  # its name before psutil 6
+        return {each.laddr.port for each in connections() if each.status == psutil.CONN_LISTEN}
 
     async def identity(where, security):
         async with distributed.rpc(where, connection_args=security.get_connection_args("client"), timeout=0.3) as call:
