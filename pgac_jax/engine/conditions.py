@@ -60,7 +60,7 @@ def _digest(*values: Any) -> str:
     return digest.hexdigest()
 
 
-def _plant_digest(plant: Plant | PlantFamily) -> str | None:
+def _plant_digest(plant: Plant | PlantFamily) -> str:
     """A plant that holds functions counts by what they compute, since the same lambda written twice is two objects."""
     example, fields = example_of(plant), [value for _, value in sorted(vars(plant).items())]
     if all(isinstance(value, jax.Array | np.ndarray | int | None) for value in fields):
@@ -72,5 +72,8 @@ def _plant_digest(plant: Plant | PlantFamily) -> str | None:
         return drawn.move(x, u, t), drawn.sensed(x, y, y, t), drawn.noise_std
 
     signals = (jax.ShapeDtypeStruct((size,), example.dtype) for size in example.sizes)
-    traced = jax.make_jaxpr(step)(jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((), jnp.int32), *signals)
-    return identity.digest(traced) or identity.digest(str(traced), traced.consts)  # a callback counts by its address
+    arguments = jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((), jnp.int32), *signals
+    if found := identity.digest(jax.make_jaxpr(step)(*arguments)):
+        return found
+    # A trace with a callback has no digest. Lowering is slower, but shows everything around the callback.
+    return hashlib.sha256(jax.jit(step).lower(*arguments).as_text().encode()).hexdigest()

@@ -131,6 +131,11 @@ def faulty(moment):
     return pg.LinearPlant(A, B, fault=lambda y, previous, t: jnp.where(t == moment, previous, y))
 
 
+def calling_back(noise_std):
+    like = jax.ShapeDtypeStruct(A.shape, A.dtype)
+    return pg.LinearPlant(lambda t: jax.pure_callback(lambda t: A, like, t, vmap_method="sequential"), B, noise_std)
+
+
 @pytest.mark.parametrize(
     ("first", "second", "message"),
     [
@@ -143,6 +148,7 @@ def faulty(moment):
         ({"plant": family(0.1)}, {"plant": family(0.2)}, "same plant"),
         ({"plant": family(np.eye(3))}, {"plant": family(2 * np.eye(3))}, "same plant"),
         ({"plant": faulty(10)}, {"plant": faulty(11)}, "same plant"),
+        ({"plant": calling_back(1.0)}, {"plant": calling_back(2.0)}, "same plant"),
         ({}, {"protocol": pg.Protocol(reset=True)}, "same protocol"),
         ({}, {"protocol": pg.Protocol(start=[0, 1, 0])}, "same protocol"),
         ({}, {"protocol": pg.Protocol(gain=K_STAR)}, "same protocol"),
@@ -162,6 +168,7 @@ GUARDED = pg.Supervised(pg.AdaptiveLQR(Q, R, prior=pg.Prior(A, B)), K_STAR)
         ({}, {"plant": pg.LinearPlant(A.tolist(), B.copy(), [1, 1, 1]), "protocol": pg.Protocol(start=[0, 0, 0])}),
         ({"plant": family(0.1)}, {"plant": family(0.1)}),
         ({"plant": faulty(10)}, {"plant": faulty(10)}),
+        ({"plant": calling_back(1.0)}, {"plant": calling_back(1.0)}),
         ({}, {"gain": K_OTHER}),
         ({}, {"controller": GUARDED}),
         ({"protocol": pg.Protocol(gain=K_STAR)}, {"protocol": pg.Protocol(gain=K_STAR), "controller": GUARDED}),
