@@ -18,17 +18,13 @@ def studies(problem: tuple, probing: object, *lengths: int) -> list:
     return [pg.monte_carlo(plant, controller, TRIALS, steps, progress=False) for steps in lengths]
 
 
-def regret_between(early: pg.Study, late: pg.Study) -> float:
-    return float(np.mean(late.quiet_regret) - np.mean(early.quiet_regret))
-
-
 if __name__ == "__main__":
     pg.use_compilation_cache()
     header("plant", "constant, 0.25", "none", "as needed", "over the better", "median gap falls by")
     known = {}
     for name, problem in (PLANTS | RANDOM_PLANTS).items():
         runs = [studies(problem, probing, 1000, 10_000) for probing in (0.25, 0.0, pg.AsNeeded())]
-        added = [regret_between(early, late) for early, late in runs]
+        added = [late.mean_regret.mean - early.mean_regret.mean for early, late in runs]
         early, late = runs[-1]
         known[name] = late, added[-1]
         ratio, fall = added[-1] / min(added[:2]), 1 - np.median(late.gap) / np.median(early.gap)
@@ -37,5 +33,5 @@ if __name__ == "__main__":
     header("plant", "added from 1,000 to 10,000", "from 10,000 to 100,000", "exponent")
     for name, problem in PLANTS.items():
         (late, first), (last,) = known[name], studies(problem, pg.AsNeeded(), 100_000)
-        second = regret_between(late, last)
+        second = last.mean_regret.mean - late.mean_regret.mean
         row(name, significant(first, 3), significant(second, 3), f"{np.log10(second / first):.2f}")
