@@ -111,6 +111,7 @@ def _run(terms: str, pickled: bytes | None, undo: contextlib.ExitStack) -> tuple
     experiment = _experiment(job, which, pickled, *batching)
     experiment.prepare()
     fingerprint = "" if pickled is None else experiment.fingerprint
+    check(0)  # tracing takes seconds, and the caller may have returned meanwhile
     if fingerprint is None:  # it has callbacks, which run in XLA's threads and see only the whole process's precision
         undo.callback(jax.config.update, "jax_enable_x64", own_precision)
         jax.config.update("jax_enable_x64", settings["enable_x64"])

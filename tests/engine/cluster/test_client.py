@@ -181,7 +181,35 @@ def test_a_callback_computes_in_the_callers_precision(cluster):
         return pg.monte_carlo(pg.LinearPlant(0.5, 1.0, load=load), pg.AdaptiveLQR(1, 1, pg.OneShot()), 8, 5, **options)
 
     np.testing.assert_allclose(run(client=cluster.client).gain, run().gain, 1e-12)  # XLA optimises less in the tests
+    cluster.await_no_tasks()  # after a slow compilation, a second worker may be running a copy of the chunk
     assert not any(cluster.client.run(lambda: __import__("jax").config.jax_enable_x64).values())
+
+
+@pytest.mark.slow
+def test_a_copy_that_is_withdrawn_while_it_compiles_runs_no_trial(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 0.1)
+    caller, first = os.getpid(), min(process.pid for process in cluster.workers.values())
+
+    def logged(t):
+        (tmp_path / f"ran in {os.getpid()}").touch()
+        return np.sin(t)
+
+    def load(t):
+        if os.getpid() != caller:  # one worker waits until the other traces too, and that one until it is withdrawn
+            (tmp_path / ("first" if os.getpid() == first else "second")).touch()
+            while not (tmp_path / ("second" if os.getpid() == first else "withdrawn")).exists():
+                time.sleep(0.02)
+        return jax.pure_callback(logged, jax.ShapeDtypeStruct((), float), t / 7, vmap_method="expand_dims")
+
+    def is_withdrawn(dask_worker):
+        return any(task.state == "cancelled" for task in dask_worker.state.tasks.values())
+
+    plant = pg.LinearPlant(0.5, 1.0, load=load)
+    pg.monte_carlo(plant, pg.AdaptiveLQR(1, 1, pg.OneShot()), 8, 5, client=cluster.client)
+    until(lambda: any(cluster.client.run(is_withdrawn).values()))
+    (tmp_path / "withdrawn").touch()
+    cluster.await_no_tasks()
+    assert {file.name for file in tmp_path.glob("ran in *")} - {f"ran in {caller}"} == {f"ran in {first}"}
 
 
 @pytest.mark.slow
@@ -234,7 +262,8 @@ def test_ctrl_c_stops_the_run_and_its_tasks(cluster, study, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_error_in_a_users_code_arrives_in_one_line_and_is_not_retried(cluster, tmp_path):
+def test_an_error_in_a_users_code_arrives_in_one_line_and_is_not_retried(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", np.inf)  # or a slow start would bring a copy of the chunk
     caller, log = os.getpid(), tmp_path / "calls"
 
     def load(t):
