@@ -1,7 +1,9 @@
+import gc
 import os
 import subprocess
 import sys
 import tempfile
+import warnings
 
 import jax
 import pytest
@@ -33,3 +35,11 @@ os.environ["PGAC_CACHE_DIR"] = CACHE.name
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
     compilation.make_room()
+
+
+@pytest.fixture(autouse=True)
+def no_garbage_of_other_tests(request):
+    """A file that an earlier test left open warns when it is collected, and would fail a test that forbids warnings."""
+    if request.node.get_closest_marker("filterwarnings"):
+        with warnings.catch_warnings(action="ignore"):
+            gc.collect()

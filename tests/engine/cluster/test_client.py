@@ -68,8 +68,8 @@ class Cluster:
     def close(self):
         self.client.close()
         for process in self.started:
-            process.kill()
-            process.wait()
+            with process:  # closes its pipes, and waits
+                process.kill()
 
     def grow_to(self, count):
         self.workers = {address: process for address, process in self.workers.items() if process.poll() is None}
