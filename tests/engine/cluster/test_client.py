@@ -186,7 +186,7 @@ def test_a_callback_computes_in_the_callers_precision(cluster):
 
 
 @pytest.mark.slow
-def test_a_copy_that_is_withdrawn_while_it_compiles_runs_no_trial(cluster, tmp_path, monkeypatch):
+def test_a_copy_that_is_withdrawn_while_it_is_traced_runs_no_trial(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 0.1)
     caller, first = os.getpid(), min(process.pid for process in cluster.workers.values())
 
@@ -195,10 +195,11 @@ def test_a_copy_that_is_withdrawn_while_it_compiles_runs_no_trial(cluster, tmp_p
         return np.sin(t)
 
     def load(t):
-        if os.getpid() != caller:  # one worker waits until the other traces too, and that one until it is withdrawn
-            (tmp_path / ("first" if os.getpid() == first else "second")).touch()
-            while not (tmp_path / ("second" if os.getpid() == first else "withdrawn")).exists():
-                time.sleep(0.02)
+        if os.getpid() == first:
+            until((tmp_path / "second traces").exists)
+        elif os.getpid() != caller:
+            (tmp_path / "second traces").touch()
+            until((tmp_path / "withdrawn").exists)
         return jax.pure_callback(logged, jax.ShapeDtypeStruct((), float), t / 7, vmap_method="expand_dims")
 
     def is_withdrawn(dask_worker):
